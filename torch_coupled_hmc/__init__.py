@@ -1,0 +1,27 @@
+"""Unbiased MCMC for Pyro models and torch modules, by coupled Hamiltonian Monte Carlo."""
+
+from . import couplings
+from .exceptions import ChainsDidNotMeet, ReliabilityWarning, SlowPathWarning
+from .kernels import CoupledMetropolisHMC, CoupledMultinomialHMC, CoupledNUTS
+from .results.result import Result
+from .sampler import UnbiasedMCMC
+from .transitions.meeting import Langevin, RandomWalk
+from .transitions.momentum import ContractiveMomentum, SharedMomentum
+from .tuning.settings import Settings
+
+__all__ = [
+    "ChainsDidNotMeet",
+    "ContractiveMomentum",
+    "CoupledMetropolisHMC",
+    "CoupledMultinomialHMC",
+    "CoupledNUTS",
+    "Langevin",
+    "RandomWalk",
+    "ReliabilityWarning",
+    "Result",
+    "Settings",
+    "SharedMomentum",
+    "SlowPathWarning",
+    "UnbiasedMCMC",
+    "couplings",
+]

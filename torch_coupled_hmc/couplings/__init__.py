@@ -1,0 +1,16 @@
+"""Couple two distributions: joint laws with given marginals, for a batch of problems at once."""
+
+from .indices import Exact, Independent, Maximal, Quantile, Sinkhorn, W2
+from .plans import exact_plan, maximal_plan, sinkhorn_plan
+
+__all__ = [
+    "W2",
+    "Exact",
+    "Independent",
+    "Maximal",
+    "Quantile",
+    "Sinkhorn",
+    "exact_plan",
+    "maximal_plan",
+    "sinkhorn_plan",
+]

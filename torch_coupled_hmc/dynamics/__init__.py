@@ -1,0 +1,1 @@
+"""Hamiltonian dynamics: the metric, the leapfrog integrator and its trajectories."""

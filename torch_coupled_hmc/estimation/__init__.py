@@ -1,0 +1,1 @@
+"""Run lagged pairs of chains, and turn them into estimates and bounds."""

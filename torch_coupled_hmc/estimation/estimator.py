@@ -1,0 +1,97 @@
+"""The unbiased estimator, as signed weights on the points that a pair visits.
+
+    H = [sum_{t=k..m} g(X_t) + sum_{t=k+lag..tau} v_t (g(X_t) - g(Y_{t-lag}))] / (m - k + 1)
+
+For the point estimator g is h, and the term at tau vanishes. For the trajectory estimator it is
+the weighted mean of h over the trajectory that led to the point, or h itself at a chain's start.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .pairs import Moment
+
+
+class Window(NamedTuple):
+    k: int
+    m: int
+    lag: int
+
+    @property
+    def length(self) -> int:
+        return self.m - self.k + 1
+
+    def correction_count(self, time: int) -> int:
+        """v_t: how many of the estimators with a single burn-in in k..m hold the term at t."""
+        if time < self.k + self.lag:
+            return 0
+        return (time - self.k) // self.lag + (-max(self.lag, time - self.m) // self.lag) + 1
+
+
+class Terms(NamedTuple):
+    positions: Tensor  # [K, n, d]
+    weights: Tensor  # [K, n], signed, float64
+    pairs: Tensor  # [n]
+
+
+def terms_at(moment: Moment, window: Window, uses_trajectory: bool) -> Iterator[Terms]:
+    """What this moment adds to the estimates. Over a whole run, a pair's weights sum to one."""
+    pairing = moment.pairing
+    is_averaged = window.k <= moment.time <= window.m
+    count = window.correction_count(moment.time) if pairing.has_followers else 0
+    if not (is_averaged or count):
+        return
+    counts = moment.position.new_full((len(moment.pairs),), is_averaged, dtype=torch.float64)
+    if pairing.has_followers:
+        counts[pairing.leaders] += count
+        counts[pairing.num_free :] = -count
+    weights = counts[: len(counts) if count else pairing.num_free] / window.length
+    split = 0
+    if uses_trajectory and moment.visited is not None:
+        positions, within = moment.visited
+        split = min(within.shape[1], len(weights))
+        within = within[:, :split].double()
+        within = within * (weights[:split] / within.sum(0))
+        yield Terms(positions[:, :split], within, moment.pairs[:split])
+    if split < len(weights):
+        rest = slice(split, len(weights))
+        yield Terms(moment.position[None, rest], weights[None, rest], moment.pairs[rest])
+
+
+class RunningSums:
+    """Each pair's estimate of h and of its square, in memory that does not grow with time.
+
+    Sums are in float64 and about one of the pair's own values, so that a large mean does not swamp
+    a small spread.
+    """
+
+    def __init__(self, centres: Tensor) -> None:
+        self._centres = centres.to(torch.float64, copy=True)
+        self._first = torch.zeros_like(self._centres)
+        self._second = torch.zeros_like(self._centres)
+
+    def add(self, values: Tensor, weights: Tensor, pairs: Tensor) -> None:
+        """Take values ``[K, n, p]`` with the weights and pairs of their `Terms`."""
+        weights = weights[:, :, None]
+        offsets = (values - self._centres[pairs]).masked_fill_(weights == 0, 0)
+        weighted = offsets * weights
+        self._first.index_add_(0, pairs, weighted.sum(0))
+        self._second.index_add_(0, pairs, weighted.mul_(offsets).sum(0))
+
+    @property
+    def replicates(self) -> Tensor:
+        return self._centres + self._first
+
+    @property
+    def spreads(self) -> Tensor:
+        """H(h^2) - H(h)^2. Its mean, plus the variance of H(h), is unbiased for that of h."""
+        return self._second - self._first.square()
+
+
+def standard_error(replicates: Tensor) -> Tensor:
+    """Of their mean; NaN for a single replicate."""
+    count = len(replicates)
+    return ((replicates - replicates.mean(0)).square().sum(0) / (count * (count - 1))).sqrt()

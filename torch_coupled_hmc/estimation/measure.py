@@ -1,0 +1,61 @@
+"""The signed measure behind the estimates, kept so that other functions can be averaged later."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .estimator import RunningSums
+
+_CHUNK_ELEMENTS = 2**20
+
+
+class SignedMeasure(NamedTuple):
+    """N atoms. The weights of each pair's atoms sum to one, and some are negative."""
+
+    points: Tensor  # [N, c], constrained
+    values: Tensor | None  # [N, p], h at the points, unless it is the point itself
+    weights: Tensor  # [N], float64
+    pairs: Tensor  # [N]
+    is_draw: Tensor  # [N], whether the atom is one of X_k..X_m; a pair's are in time order
+
+    @property
+    def h_values(self) -> Tensor:
+        return self.points if self.values is None else self.values
+
+    @property
+    def num_bytes(self) -> int:
+        return sum(part.nbytes for part in self if part is not None)
+
+    def integrate(self, function: Callable[[Tensor], Tensor], num_pairs: int) -> Tensor:
+        """Each pair's estimate ``[R, q]`` of a function from points ``[n, c]`` to ``[n, q]``."""
+        centre = function(self.points[self.is_draw.int().argmax(), None]).nan_to_num(0, 0, 0)
+        sums = RunningSums(centre.expand(num_pairs, -1))
+        size = max(1, _CHUNK_ELEMENTS // max(self.points.shape[1], centre.shape[1]))
+        for points, weights, pairs in zip(*(x.split(size) for x in (self.points, *self[2:4]))):
+            sums.add(function(points)[None], weights[None], pairs)
+        return sums.replicates
+
+    def quantiles(self, values: Tensor, levels: Tensor, num_pairs: int) -> Tensor:
+        """Where the estimated distribution function of `values` ``[N]`` first reaches `levels`."""
+        ordered, order = values.sort()
+        cumulative = self.weights[order].cumsum(0) / num_pairs
+        # Negative weights make it dip, and ties count all at once.
+        is_last_of_tie = torch.cat([ordered[1:] != ordered[:-1], ordered.new_ones(1).bool()])
+        reached = cumulative.where(is_last_of_tie, -torch.inf).cummax(0).values
+        return ordered[torch.searchsorted(reached, levels.contiguous()).clamp(max=len(values) - 1)]
+
+    def bin_masses(self, values: Tensor, edges: Tensor, num_pairs: int) -> Tensor:
+        """Each pair's estimate ``[R, bins]`` of the mass in each bin, the last one closed."""
+        num_bins = len(edges) - 1
+        bins = (torch.bucketize(values.contiguous(), edges, right=True) - 1).clamp(0, num_bins - 1)
+        weights = self.weights * ((values >= edges[0]) & (values <= edges[-1]))
+        masses = weights.new_zeros(num_pairs * num_bins)
+        return masses.index_add_(0, self.pairs * num_bins + bins, weights).view(-1, num_bins)
+
+    def draws(self, num_pairs: int) -> Tensor:
+        """X_k..X_m, as ``[R, m - k + 1, c]``."""
+        rows = self.is_draw.nonzero()[:, 0]
+        rows = rows[self.pairs[rows].argsort(stable=True)]
+        return self.points[rows].view(num_pairs, -1, self.points.shape[1])

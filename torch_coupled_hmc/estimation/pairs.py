@@ -1,0 +1,87 @@
+"""Run a batch of lagged pairs: X alone for `lag` steps, both until they meet, then X alone."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..dynamics.leapfrog import State
+from ..transitions.records import Info, Pairing, WeightedPoints
+
+Step = Callable[[State, Pairing], tuple[State, Info]]
+Start = Callable[[int, Generator], State]
+
+
+class Moment(NamedTuple):
+    """The chains at one time t: rows of X_t, then of Y_{t - lag} for pairs with tau >= t."""
+
+    time: int
+    position: Tensor
+    pairing: Pairing
+    pairs: Tensor  # the pair that each row belongs to
+    visited: WeightedPoints | None  # the trajectories that led here, for the rows that have one
+
+
+class LaggedPairs:
+    """Iterate over it to run it. X goes on until `horizon`, or until its pair has met if later.
+
+    A pair that takes `max_steps` coupled steps without meeting is stopped, at meeting time inf.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        start: Start,
+        num_pairs: int,
+        generator: Generator,
+        *,
+        lag: int,
+        horizon: int,
+        max_steps: int,
+    ) -> None:
+        self._step, self._generator = step, generator
+        self._lag, self._horizon, self._max_steps = lag, horizon, max_steps
+        self._first, self._second = start(num_pairs, generator), start(num_pairs, generator)
+        self.meeting_times = torch.full_like(self._first.potential, torch.inf)
+        self.num_met = 0
+        self.num_transitions = 0
+        self.num_divergences = torch.zeros((), dtype=torch.long, device=generator.device)
+
+    def __iter__(self) -> Iterator[Moment]:
+        state, visited, time = self._first, None, 0
+        pairing = Pairing.alone(len(state.position), self._generator)
+        pairs = torch.arange(pairing.num_free, device=self._generator.device)
+        while True:
+            if time == self._lag:
+                state, pairing = state.followed_by(self._second), pairing._replace(leaders=pairs)
+            yield Moment(time, state.position, pairing, pairing.share(pairs), visited)
+            if pairing.has_followers:
+                state, pairing, pairs = self._retire(time, state, pairing, pairs)
+            if time >= max(self._horizon, self._lag) and not pairing.has_followers:
+                return
+            if not len(pairs):
+                return
+            state, info = self._step(state, pairing)
+            self.num_transitions += len(state.position)
+            self.num_divergences += info.is_divergent.sum()
+            visited, time = info.visited, time + 1
+
+    def _retire(
+        self, time: int, state: State, pairing: Pairing, pairs: Tensor
+    ) -> tuple[State, Pairing, Tensor]:
+        """Drop the rows that have nothing left to do."""
+        has_met = (state.position[pairing.leaders] == state.position[pairing.num_free :]).all(1)
+        num_met = int(has_met.sum())
+        gives_up = time - self._lag >= self._max_steps
+        if not (num_met or gives_up or time == self._horizon):
+            return state, pairing, pairs
+        self.num_met += num_met
+        self.meeting_times[pairs[pairing.leaders[has_met]]] = time
+        keeps_first = torch.full_like(pairs, time < self._horizon, dtype=torch.bool)
+        keeps_first[pairing.leaders[~has_met]] = not gives_up
+        keeps_second = ~has_met & (not gives_up)
+        leaders = (keeps_first.cumsum(0) - 1)[pairing.leaders[keeps_second]]
+        pairs = pairs[keeps_first]
+        state = state.take(torch.cat([keeps_first, keeps_second]).nonzero()[:, 0])
+        return state, Pairing(len(pairs), leaders, pairing.generator), pairs

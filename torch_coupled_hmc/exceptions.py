@@ -1,0 +1,40 @@
+"""The exceptions and warnings that users may want to catch."""
+
+from torch import Tensor
+
+
+class SlowPathWarning(UserWarning):
+    """The model runs on a slower path than it might. The answer is not affected."""
+
+
+class ReliabilityWarning(UserWarning):
+    """The run finished, but its error bar should not be trusted."""
+
+
+class ChainsDidNotMeet(RuntimeError):
+    """Some pair had not met in time. Leaving it out would bias the mean, so there is none.
+
+    Attributes:
+        meeting_times: One for each pair of the phase that failed, ``inf`` where it did not meet.
+        replicates: One estimate for each pair, NaN where it did not meet. ``None`` if the pilot
+            failed.
+        settings: The tuning in force, which can be passed back to ``UnbiasedMCMC``.
+        num_gradients: Gradient evaluations spent, the pilot's included.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        meeting_times: Tensor,
+        replicates: Tensor | dict[str, Tensor] | None = None,
+        settings: object = None,
+        num_gradients: int = 0,
+    ) -> None:
+        super().__init__(message)
+        self.meeting_times = meeting_times
+        self.replicates = replicates
+        self.settings = settings
+        self.num_gradients = num_gradients
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (str(self), self.meeting_times), self.__dict__

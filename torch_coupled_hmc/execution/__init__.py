@@ -1,0 +1,1 @@
+"""Split a run into shards, and see that each one is finished once."""

@@ -1,0 +1,96 @@
+"""Decide, before any shard runs, how large shards are and what they compute and keep."""
+
+import math
+import os
+
+import torch
+
+from ..dynamics.trajectory import bytes_per_chain
+from ..estimation.collection import Averaging
+from ..estimation.estimator import Window
+from ..transitions.metropolis import Metropolis
+from ..tuning.settings import Settings
+from .problem import Problem
+
+# Below the first a shard wastes its time on Python; above the second it gains nothing.
+_SHARD_SIZES = {"cpu": (512, 4096), "loop": (32, 32)}
+_ACCELERATOR_SHARD_SIZES = (4096, 65536)
+_SHARDS_WANTED = 8
+# A float64 weight, the pair's index and a flag.
+_BYTES_BESIDE_AN_ATOM = 17
+
+
+def check_results_fit(problem: Problem, num_pairs: int, size: int) -> None:
+    """Shards bound the work's memory, but every pair's estimates are kept, and merged by a copy."""
+    needed = num_pairs * (32 * size + 256)
+    available = _total_memory(problem.device)
+    if needed > available:
+        raise MemoryError(
+            f"The estimates of {num_pairs:,} pairs, with {size:,} numbers each, need "
+            f"{_in_units(needed)}, but {problem.device} has {_in_units(available)} of memory. "
+            "Run fewer pairs with a larger m, or pass an h with a smaller output."
+        )
+
+
+def pairs_that_fit(problem: Problem, num_steps: int, size: int, max_shard_bytes: int) -> int:
+    num_points = problem.recipe.algorithm.move.points_held(num_steps)
+    needed = 2 * bytes_per_chain(num_points, problem.target.probes) + 128 * size
+    if needed > max_shard_bytes:
+        raise MemoryError(
+            f"One pair, with trajectories of {num_points:,} points in dimension "
+            f"{problem.target.probes.shape[1]:,}, needs {_in_units(needed)}, but max_shard_bytes "
+            f"allows {_in_units(max_shard_bytes)}. Raise that, or shorten the trajectories."
+        )
+    return max_shard_bytes // needed
+
+
+def shard_sizes(problem: Problem, num_pairs: int, wanted: int | None, fitting: int) -> list[int]:
+    """They depend on the request alone, so that the result does not depend on the workers."""
+    if wanted is None:
+        kind = "loop" if problem.potential.path == "loop" else problem.device.type
+        smallest, largest = _SHARD_SIZES.get(kind, _ACCELERATOR_SHARD_SIZES)
+        wanted = min(max(math.ceil(num_pairs / _SHARDS_WANTED), smallest), largest)
+    count = math.ceil(num_pairs / min(wanted, fitting))
+    return [num_pairs // count + (index < num_pairs % count) for index in range(count)]
+
+
+def trajectory_pays(problem: Problem) -> bool:
+    """Whether averaging h over each trajectory costs less than the variance that it saves."""
+    if isinstance(problem.recipe.algorithm.move, Metropolis) or problem.h.batched.path == "loop":
+        return False
+    averaging = problem.h.batched.elements_per_row + 4 * problem.h.layout.size
+    return averaging <= problem.potential.batched.elements_per_row + 256
+
+
+def plan_averaging(
+    problem: Problem,
+    settings: Settings,
+    window: Window,
+    uses_trajectory: bool,
+    draw_bytes_per_pair: float,
+) -> Averaging:
+    size = problem.h.layout.size
+    if problem.recipe.h is not None and draw_bytes_per_pair:
+        size += problem.constrain.layout.size
+    atom_bytes = size * problem.target.probes.element_size() + _BYTES_BESIDE_AN_ATOM
+    affordable = draw_bytes_per_pair / (window.length * atom_bytes)
+    if affordable < 1:
+        return Averaging(window, uses_trajectory, "nothing", 0)
+    # Whole trajectories are a luxury, and must leave room for the corrections.
+    keeps_terms = not uses_trajectory or affordable >= 4 * (settings.num_steps + 2)
+    return Averaging(
+        window, uses_trajectory, "terms" if keeps_terms else "points", draw_bytes_per_pair
+    )
+
+
+def _total_memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return math.inf
+
+
+def _in_units(num_bytes: float) -> str:
+    power = min(4, max(0, int(math.log2(max(num_bytes, 1)) // 10)))
+    return f"{num_bytes / 1024**power:,.1f} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB')[power]}"

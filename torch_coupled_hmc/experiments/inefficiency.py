@@ -1,0 +1,127 @@
+"""Variance times cost, for the unbiased estimator and for the plain HMC it is compared with."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import validation
+from ..dynamics.metric import UnitMetric
+from ..dynamics.trajectory import Dynamics
+from ..execution.problem import Problem
+from ..potentials.starts import Init, finite_starts
+from ..randomness import Stream, integers, make_generator, normal
+from ..results.result import Result
+from ..transitions.metropolis import Metropolis
+from ..transitions.records import Pairing
+from .sweep import fixed_kernel
+
+
+class Inefficiency(NamedTuple):
+    """A value, and its 95% bootstrap interval over the pairs."""
+
+    value: float
+    low: float
+    high: float
+
+
+def inefficiency(
+    result: Result,
+    relative_to: float = 1.0,
+    *,
+    cost: str = "steps",
+    num_resamples: int = 1000,
+    seed: int = 0,
+) -> Inefficiency:
+    """The mean cost of a replicate, times its variance summed over the coordinates of h.
+
+    Args:
+        relative_to: Plain HMC's asymptotic variance times its cost a step, in the same unit. With
+            it the result is the relative inefficiency, and without it the asymptotic one.
+        cost: ``"steps"`` of the kernel, as in the paper; ``"gradients"``; or
+            ``"gradients_with_pilot"``.
+    """
+    times = result.meeting_times.double()
+    steps = 2 * times - result.lag + (result.m - times).clamp(min=0)
+    totals = {
+        "steps": float(steps.sum()),
+        "gradients": result.num_gradients,
+        "gradients_with_pilot": result.num_gradients + result.num_pilot_gradients,
+    }
+    if cost not in totals:
+        raise ValueError(f"Unknown cost {cost!r}. Choose one of {', '.join(map(repr, totals))}.")
+    costs = steps * totals[cost] / steps.sum() / validation.positive("relative_to", relative_to)
+    replicates = result._estimates.replicates
+
+    def product(rows: Tensor | slice) -> Tensor:
+        return costs[rows].mean() * replicates[rows].var(0).sum()
+
+    generator, count = make_generator(seed, times.device), result.num_pairs
+    resamples = range(validation.integer("num_resamples", num_resamples, 2))
+    resampled = torch.stack([product(integers(count, count, generator)) for _ in resamples])
+    low, high = resampled.quantile(times.new_tensor([0.025, 0.975])).tolist()
+    return Inefficiency(float(product(slice(None))), low, high)
+
+
+def plain_hmc_variance(
+    potential_fn: Callable[[Any], Tensor],
+    init: Init,
+    step_size: float,
+    num_steps: int,
+    *,
+    h: Callable[[Any], Any] | None = None,
+    num_samples: int = 10_000,
+    burn_in: int = 1_000,
+    num_chains: int = 1,
+    seed: int = 0,
+) -> Tensor:
+    """The asymptotic variance of uncoupled Metropolis HMC with unit mass, summed over h.
+
+    There is one value for each chain.
+    """
+    validation.integer("num_samples", num_samples, 10)
+    validation.integer("burn_in", burn_in, 0)
+    validation.integer("num_chains", num_chains, 1)
+    kernel = fixed_kernel(potential_fn, "metropolis", step_size, num_steps)
+    problem = Problem(kernel._recipe((), {}, seed, init=init, h=h))
+    generator = problem.generator(Stream.SHARD)
+    dynamics, pairing = Dynamics(problem.potential, UnitMetric()), Pairing.alone(num_chains, generator)
+    position = finite_starts(problem.target.starts, num_chains, problem.potential, generator)[0]
+    state, step_sizes = dynamics.state_at(position), torch.full_like(position[:, :1], step_size)
+    values = position.new_empty(num_samples, num_chains, problem.h.layout.size)
+    for time in range(-burn_in, num_samples):
+        momentum = normal(position, generator)
+        state, _ = Metropolis()(dynamics, state, momentum, step_sizes, num_steps, pairing)
+        if time >= 0:
+            values[time] = problem.h(state.position, generator)
+    return torch.stack([spectral_variance(chain).sum() for chain in values.unbind(1)])
+
+
+def spectral_variance(series: Tensor) -> Tensor:
+    """The limit of n times the variance of the mean, for each series along the first dimension.
+
+    It is the spectral density at zero, ``sigma^2 / (1 - sum(phi))^2``, of an autoregression fitted
+    by the Yule-Walker equations, whose order minimises Akaike's criterion.
+    """
+    if series.ndim == 0 or len(series) < 10:
+        raise ValueError("spectral_variance needs at least 10 values along the first dimension.")
+    count = len(series)
+    centred = (series.double() - series.double().mean(0)).reshape(count, -1)
+    max_order = min(count - 2, int(10 * math.log10(count)))
+    covariances = torch.stack(
+        [(centred[lag:] * centred[: count - lag]).sum(0) / count for lag in range(max_order + 1)]
+    )
+    coefficients, noise = covariances[:0], covariances[0]
+    best_score, density = count * noise.log(), noise * count / (count - 1)
+    for order in range(1, max_order + 1):  # the Levinson-Durbin recursion
+        explained = (coefficients * covariances[1:order].flip(0)).sum(0)
+        reflection = (covariances[order] - explained) / noise
+        coefficients = torch.cat([coefficients - reflection * coefficients.flip(0), reflection[None]])
+        noise = noise * (1 - reflection.square())
+        score = count * noise.log() + 2 * order
+        at_zero = noise * count / (count - order - 1) / (1 - coefficients.sum(0)).square()
+        density = torch.where(score < best_score, at_zero, density)
+        best_score = torch.fmin(score, best_score)
+    return density.view(series.shape[1:])

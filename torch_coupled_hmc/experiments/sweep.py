@@ -1,0 +1,66 @@
+"""Meeting times over a grid of step sizes, lengths and couplings."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..couplings.indices import Coupling
+from ..kernels import CoupledKernel, CoupledMetropolisHMC, CoupledMultinomialHMC
+from ..potentials.starts import Init
+from ..progress import Progress
+from ..sampler import UnbiasedMCMC
+
+
+class SweepCell(NamedTuple):
+    coupling: str | Coupling
+    step_size: float
+    num_steps: int
+    meeting_times: Tensor
+
+
+def fixed_kernel(
+    potential_fn: Callable[[Any], Tensor],
+    coupling: str | Coupling,
+    step_size: float,
+    num_steps: int,
+    **keywords: Any,
+) -> CoupledKernel:
+    """The paper's kernel: nothing tuned, and the random-walk meeting move unless told otherwise.
+
+    The coupling ``"metropolis"`` stands for `CoupledMetropolisHMC`.
+    """
+    keywords = {"meeting": "random_walk", "step_size": step_size, "num_steps": num_steps} | keywords
+    keywords |= {"potential_fn": potential_fn, "adapt_step_size": False, "adapt_mass_matrix": False}
+    if coupling == "metropolis":
+        return CoupledMetropolisHMC(**keywords)
+    return CoupledMultinomialHMC(coupling=coupling, **keywords)
+
+
+def sweep(
+    potential_fn: Callable[[Any], Tensor],
+    init: Init,
+    step_sizes: Iterable[float],
+    num_steps: Iterable[int],
+    couplings: Iterable[str | Coupling] = ("metropolis", "maximal", "w2"),
+    *,
+    kernel_options: Mapping[str, Any] | None = None,
+    disable_progbar: bool = False,
+    **sampler_options: Any,
+) -> list[SweepCell]:
+    """Meeting times of `fixed_kernel` for every combination, ``inf`` where a pair did not meet.
+
+    Other keywords, such as `num_pairs`, `max_steps` and `seed`, go to `UnbiasedMCMC`.
+    """
+    grid = list(itertools.product(couplings, step_sizes, num_steps))
+    # Built first, so that a bad value fails before any work is done.
+    kernels = [fixed_kernel(potential_fn, *cell, **(kernel_options or {})) for cell in grid]
+    cells = []
+    with Progress(disable_progbar) as progress:
+        progress.phase("Sweep", len(grid))
+        for cell, kernel in zip(grid, kernels):
+            sampler = UnbiasedMCMC(kernel, init=init, disable_progbar=True, **sampler_options)
+            cells.append(SweepCell(*cell, sampler.meeting_times()))
+            progress.show(len(cells))
+    return cells

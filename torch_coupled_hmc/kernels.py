@@ -1,0 +1,237 @@
+"""The kernels: for `UnbiasedMCMC`, and for `pyro.infer.MCMC` in place of `NUTS`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions import Transform
+
+from .couplings.indices import COUPLINGS, Coupling
+from .dynamics.metric import from_inverse_mass_matrix
+from .execution.chain import Chain
+from .execution.problem import Problem, Recipe
+from .execution.shards import avoid_inherited_threads
+from .potentials.layout import Point, checked_point
+from .potentials.placement import Placement
+from .potentials.starts import Init
+from .potentials.target import Source
+from .randomness import draw_seed
+from .transitions.meeting import MEETINGS, MeetingMove
+from .transitions.metropolis import Metropolis
+from .transitions.momentum import MOMENTA, MomentumCoupling
+from .transitions.multinomial import Multinomial
+from .transitions.nuts import NoUTurn
+from .transitions.transition import Algorithm, HamiltonianMove
+from .tuning.settings import Request, Settings
+from .validation import flag, integer, option, optional, positive, probability
+
+
+class CoupledKernel(MCMCKernel):
+    """The keywords that all three kernels take. Those not listed are as in Pyro's `HMC`.
+
+    Args:
+        potential_fn: The negative log density of one point, a tensor or a dict of tensors.
+        step_size: Kept with ``adapt_step_size=False``; otherwise only a first guess.
+        num_steps: Leapfrog steps in a trajectory. Kept if given, tuned otherwise.
+        full_mass: Left out, it is chosen from the dimension and the pilot.
+        inverse_mass_matrix: A known metric, ``[d]`` or ``[d, d]``, which is kept.
+        coupling: How a pair chooses its points on the two trajectories.
+        momentum: ``"shared"`` or ``"contractive"``.
+        meeting: ``"langevin"`` or ``"random_walk"``.
+        jit_compile: Left out, the potential is compiled when that pays.
+        max_tree_depth: A tuned trajectory has at most 2 to this power points.
+        jit_options, ignore_jit_warnings, use_multinomial_sampling: Accepted, and without effect.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        potential_fn: Callable[[Any], Tensor] | None = None,
+        *,
+        step_size: float | None = None,
+        num_steps: int | None = None,
+        trajectory_length: float | None = None,
+        adapt_step_size: bool = True,
+        adapt_mass_matrix: bool = True,
+        full_mass: bool | Sequence[tuple[str, ...]] | None = None,
+        inverse_mass_matrix: Tensor | None = None,
+        target_accept_prob: float = 0.9,
+        coupling: str | Coupling | None = None,
+        momentum: str | MomentumCoupling = "shared",
+        meeting: str | MeetingMove = "langevin",
+        transforms: Mapping[str, Transform] | None = None,
+        init_strategy: Callable[..., Any] | None = None,
+        max_plate_nesting: int | None = None,
+        max_tree_depth: int = 10,
+        min_stepsize: float = 1e-10,
+        max_stepsize: float = 1e10,
+        jit_compile: bool | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        ignore_jit_warnings: bool = False,
+        use_multinomial_sampling: bool = True,
+    ) -> None:
+        _check_source(model, potential_fn, init_strategy)
+        self.model, self.potential_fn = model, potential_fn
+        # Samples come back constrained, save for these; see ModelDensity.to_sample.
+        self.transforms = dict(transforms or {})
+        nesting = None if max_plate_nesting == float("inf") else max_plate_nesting
+        nesting = optional(integer, "max_plate_nesting", nesting, 0)
+        self._source = Source(model, potential_fn, dict(self.transforms), nesting, init_strategy)
+        if isinstance(full_mass, list | tuple):  # Pyro's blocks, which a dense metric covers
+            full_mass = bool(full_mass)
+        depth = integer("max_tree_depth", max_tree_depth, 1)
+        matrix = inverse_mass_matrix
+        self._request = Request(
+            step_size=optional(positive, "step_size", step_size),
+            num_steps=optional(integer, "num_steps", num_steps, 1),
+            trajectory_length=optional(positive, "trajectory_length", trajectory_length),
+            max_num_steps=2**depth - 1,
+            adapt_step_size=flag("adapt_step_size", adapt_step_size),
+            adapt_mass_matrix=flag("adapt_mass_matrix", adapt_mass_matrix),
+            full_mass=optional(flag, "full_mass", full_mass),
+            metric=None if matrix is None else from_inverse_mass_matrix(matrix),
+            target_accept_prob=probability("target_accept_prob", target_accept_prob),
+            min_stepsize=positive("min_stepsize", min_stepsize),
+            max_stepsize=positive("max_stepsize", max_stepsize),
+        )
+        self._algorithm = Algorithm(
+            self._hamiltonian_move(coupling, depth),
+            option("momentum", momentum, MOMENTA, "follow"),
+            option("meeting", meeting, MEETINGS, "finish"),
+        )
+        self._jit_compile: bool | None = optional(flag, "jit_compile", jit_compile)
+        self._given_params: Point | None = None
+        self._chain: Chain | None = None
+        self._settings: Settings | None = None
+
+    def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
+        raise NotImplementedError
+
+    def _recipe(
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        seed: int,
+        *,
+        init: Init | None = None,
+        initial_params: Point | None = None,
+        h: Callable[[Any], Any] | None = None,
+        placement: Placement | None = None,
+    ) -> Recipe:
+        params = self._given_params if initial_params is None else initial_params
+        options = (init, params, h, placement or Placement(), seed)
+        return Recipe(self._source, self._algorithm, self._jit_compile, args, kwargs, *options)
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        avoid_inherited_threads()
+        problem = Problem(self._recipe(args, kwargs, draw_seed()))
+        self._chain = Chain(problem, self._request, warmup_steps)
+        self._settings = self._chain.settings
+
+    def sample(self, params: Any) -> Any:
+        if self._chain is None:
+            raise RuntimeError("Call setup before sample, or run the kernel with pyro.infer.MCMC.")
+        return self._chain.step(params)
+
+    def cleanup(self) -> None:
+        self._chain = None
+
+    def logging(self) -> dict[str, str]:
+        if self._chain is None:
+            return {}
+        rate = self._chain.acceptance_rate
+        return {"step size": f"{self.step_size:.2e}", "acc. prob": f"{rate:.3f}"}
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Beside Pyro's entries, whether and at which draw a fresh coupled chain met this one."""
+        return {} if self._chain is None else self._chain.diagnostics()
+
+    @property
+    def initial_params(self) -> Any:
+        """Set it to an unconstrained point. After `setup` it is in the form that `sample` takes."""
+        return self._given_params if self._chain is None else self._chain.sample
+
+    @initial_params.setter
+    def initial_params(self, params: Any) -> None:
+        self._given_params = optional(checked_point, "initial_params", params)
+        self._chain = None
+
+    @property
+    def save_params(self) -> list[str]:
+        """Sorted, because Pyro packs the sites in this order but unpacks them by name."""
+        if "_save_params" not in vars(self):
+            raise AttributeError("save_params")  # which Pyro takes to mean all sites
+        return sorted(self._save_params)
+
+    @save_params.setter
+    def save_params(self, names: Sequence[str]) -> None:
+        self._save_params = list(names)
+
+    @property
+    def step_size(self) -> float | None:
+        """As tuned for the last chain under `pyro.infer.MCMC`, or else as given."""
+        return (self._settings or self._request).step_size
+
+    @property
+    def num_steps(self) -> int | None:
+        return (self._settings or self._request).num_steps
+
+    @property
+    def inverse_mass_matrix(self) -> Tensor | None:
+        metric = (self._settings or self._request).metric
+        return None if metric is None else metric.inverse_mass_matrix()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_chain": None}
+
+
+class CoupledMultinomialHMC(CoupledKernel):
+    """HMC that picks a point of each trajectory by its weight, coupled as in Xu et al. (2021).
+
+    `coupling` is ``"maximal"`` (the default), ``"w2"``, ``"exact"``, ``"sinkhorn"``,
+    ``"quantile"``, ``"independent"`` or an object. `CoupledKernel` lists the keywords.
+    """
+
+    def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
+        return Multinomial(_index_coupling(coupling))
+
+
+class CoupledMetropolisHMC(CoupledKernel):
+    """HMC that accepts or rejects the end of each trajectory, coupled as in Heng and Jacob (2019).
+
+    It takes no `coupling`. `CoupledKernel` lists the keywords.
+    """
+
+    def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
+        if coupling is not None:
+            raise TypeError(
+                "CoupledMetropolisHMC takes no coupling, as it chooses no point on the trajectory. "
+                "Leave it out, or use CoupledMultinomialHMC."
+            )
+        return Metropolis()
+
+
+class CoupledNUTS(CoupledKernel):
+    """The multinomial no-U-turn sampler, coupled. `CoupledKernel` lists the keywords."""
+
+    def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
+        if self._request.fixes_length:
+            raise TypeError(
+                "CoupledNUTS takes no num_steps or trajectory_length, as it finds each trajectory's "
+                "length. Limit that with max_tree_depth, or use CoupledMultinomialHMC."
+            )
+        return NoUTurn(_index_coupling(coupling), max_tree_depth)
+
+
+def _index_coupling(coupling: Any) -> Coupling:
+    return option("coupling", "maximal" if coupling is None else coupling, COUPLINGS, "plan")
+
+
+def _check_source(model: Any, potential_fn: Any, init_strategy: Any) -> None:
+    if (model is None) == (potential_fn is None):
+        raise ValueError("Give exactly one of model (a Pyro model) and potential_fn.")
+    given = {"model": model, "potential_fn": potential_fn, "init_strategy": init_strategy}
+    for name, value in given.items():
+        if value is not None and not callable(value):
+            raise TypeError(f"{name} must be callable, but is a {type(value).__name__}.")

@@ -1,0 +1,217 @@
+"""Simplify a recorded graph: do the data-only work once, and drop steps that do nothing."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, fx
+from torch.fx.node import map_aggregate
+from torch.utils._pytree import tree_leaves
+
+from .recording import Untraceable, aten
+
+_COPIES = (aten.detach.default, aten.alias.default, aten.clone.default)
+_RESHAPES = (aten.view.default, aten._unsafe_view.default)
+_IDLE_IF_SHAPE_IS_KEPT = (
+    *_RESHAPES,
+    aten.expand.default,
+    aten.slice.Tensor,
+    aten.sum.default,
+    aten.sum.dim_IntList,
+)
+_NEUTRAL_OPERAND = {
+    aten.add.Tensor: 0,
+    aten.sub.Tensor: 0,
+    aten.mul.Tensor: 1,
+    aten.mul.Scalar: 1,
+    aten.div.Tensor: 1,
+    aten.pow.Tensor_Scalar: 1,
+}
+_COMMUTATIVE = (aten.add.Tensor, aten.mul.Tensor)
+_SHAPE_ONLY = (
+    aten.ones_like.default,
+    aten.zeros_like.default,
+    aten.full_like.default,
+    aten.new_zeros.default,
+    aten.new_ones.default,
+    aten.new_full.default,
+)
+_UNINITIALISED = (aten.empty_like.default, aten.new_empty.default, aten.new_empty_strided.default)
+
+
+class Variable(NamedTuple):
+    """A node that depends on the point, with its value at the recorded one."""
+
+    node: fx.Node
+    value: Any
+
+
+class Folded(NamedTuple):
+    graph: fx.GraphModule
+    outputs: list[Tensor]
+    output_varies: list[bool]
+    intermediates: list[Tensor]
+
+
+def fold(recorded: fx.GraphModule, point: Tensor) -> Folded:
+    folder = _Folder()
+    values: dict[fx.Node, Any] = {}
+    for node in recorded.graph.nodes:
+        args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
+        if node.op == "placeholder":
+            values[node] = _variable(folder.graph.placeholder("point"), point)
+        elif node.op == "get_attr":
+            values[node] = getattr(recorded, node.target).detach()
+            folder.outer_storage.add(_storage(values[node]))
+        elif node.op == "call_function":
+            values[node] = folder.call(node.target, *args, **kwargs)
+    return folder.finish(args[0])
+
+
+def _variable(node: fx.Node, value: Any) -> Variable:
+    node.meta["value"] = value
+    return Variable(node, value)
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else id(tensor)
+
+
+def _is_variable(value: object) -> bool:
+    return isinstance(value, Variable)
+
+
+def _substitute(tree: Any, replace: Any) -> Any:
+    if isinstance(tree, list | tuple) and not _is_variable(tree):
+        return type(tree)([_substitute(item, replace) for item in tree])
+    if isinstance(tree, dict):
+        return {key: _substitute(item, replace) for key, item in tree.items()}
+    return replace(tree)
+
+
+def _values(tree: Any) -> Any:
+    return _substitute(tree, lambda leaf: leaf.value if _is_variable(leaf) else leaf)
+
+
+class _Folder:
+    def __init__(self) -> None:
+        self.graph = fx.Graph()
+        self.constants: dict[str, Tensor] = {}
+        self.emitted: dict[str, Variable] = {}
+        self.outer_storage: set[int] = set()
+
+    def call(self, op: Any, *args: Any, **kwargs: Any) -> Any:
+        if torch.Tag.nondeterministic_seeded in getattr(op, "tags", ()):
+            raise Untraceable("draws random numbers")
+        varies = any(map(_is_variable, tree_leaves((args, kwargs), is_leaf=_is_variable)))
+        is_write = hasattr(op, "_schema") and op._schema.is_mutable
+        if is_write and (varies or _storage(args[0]) in self.outer_storage):
+            raise Untraceable("writes to a tensor that outlives the call")
+        op = aten.reshape.default if op in _RESHAPES else op
+        if op is aten.pow.Tensor_Scalar and args[1] == 2:
+            op, args = aten.mul.Tensor, (args[0], args[0])
+        value = op(*_values(args), **_values(kwargs))
+        if op in _UNINITIALISED:
+            return value.zero_()
+        if op in _SHAPE_ONLY or not varies:
+            return value
+        return (
+            _unchanged_operand(op, args, kwargs, value)
+            or self._before_expansion(op, args, kwargs, value)
+            or self._as_matrix_product(op, args, kwargs)
+            or self._emit(op, args, kwargs, value)
+        )
+
+    def _before_expansion(self, op: Any, args: Any, kwargs: Any, value: Any) -> Variable | None:
+        """Distributions broadcast their parameters first; take the log of a scale once instead."""
+        is_pointwise = torch.Tag.pointwise in getattr(op, "tags", ()) and isinstance(value, Tensor)
+        if not is_pointwise or op.overloadpacket is aten.masked_fill:
+            return None
+        compact = [self._unexpanded(arg) for arg in args]
+        if all(new is old for new, old in zip(compact, args)):
+            return None
+        return self.call(aten.expand.default, self.call(op, *compact, **kwargs), [*value.shape])
+
+    def _unexpanded(self, operand: Any) -> Any:
+        """The same number of dimensions, so that type promotion stays as it was."""
+        if _is_variable(operand) and operand.node.target is aten.expand.default:
+            source = Variable(operand.node.args[0], operand.node.args[0].meta["value"])
+            padding = [1] * (operand.value.ndim - source.value.ndim)
+            return self.call(aten.reshape.default, source, [*padding, *source.value.shape])
+        if isinstance(operand, Tensor) and operand.numel() > 1:
+            corner = operand[(slice(1),) * operand.ndim]
+            return corner.clone() if (operand == corner).all() else operand
+        return operand
+
+    def _as_matrix_product(self, op: Any, args: Any, kwargs: Any) -> Variable | None:
+        """Rewrite linear maps by a data matrix, which vmap would otherwise copy for each row."""
+        if op is aten.linalg_solve_triangular.default and not _is_variable(args[0]):
+            matrix, right = args
+            if matrix.shape[:-2].numel() == 1 and kwargs.get("left", True):
+                size = matrix.shape[-1]
+                identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+                inverse = op(matrix.reshape(size, size), identity, **kwargs)
+                shape = torch.broadcast_shapes((*matrix.shape[:-1], 1), right.value.shape)
+                if right.value.numel() == size:
+                    return self._times_vector(inverse, right, shape)
+                return self.call(aten.matmul.default, inverse.reshape(matrix.shape), right)
+        if op in (aten.mm.default, aten.bmm.default):
+            left, right = _values(args)
+            shape = (*left.shape[:-1], right.shape[-1])
+            if not _is_variable(args[0]) and right.numel() == left.shape[-1]:
+                return self._times_vector(left.reshape(left.shape[-2:]), args[1], shape)
+            if not _is_variable(args[1]) and left.numel() == right.shape[-2]:
+                return self._times_vector(right.reshape(right.shape[-2:]).T, args[0], shape)
+        return None
+
+    def _times_vector(self, matrix: Tensor, vector: Variable, shape: Any) -> Variable:
+        flat = self.call(aten.reshape.default, vector, [-1])
+        return self.call(aten.reshape.default, self.call(aten.mv.default, matrix, flat), [*shape])
+
+    def _emit(self, op: Any, args: Any, kwargs: Any, value: Any) -> Variable:
+        args, kwargs = _substitute((args, kwargs), self._argument)
+        key = repr((op, map_aggregate((args, kwargs), repr)))
+        if key not in self.emitted:
+            self.emitted[key] = _variable(self.graph.call_function(op, args, kwargs), value)
+        return self.emitted[key]
+
+    def _argument(self, leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            key = str(id(leaf))
+            if key not in self.emitted:
+                name = f"constant_{len(self.constants)}"
+                self.constants[name] = leaf
+                self.emitted[key] = _variable(self.graph.get_attr(name), leaf)
+            return self.emitted[key].node
+        return leaf.node if _is_variable(leaf) else leaf
+
+    def finish(self, outputs: Any) -> Folded:
+        self.graph.output(tuple(self._argument(output) for output in outputs))
+        self.graph.eliminate_dead_code()
+        alive = set(self.graph.nodes)
+        values = [v for node, v in self.emitted.values() if node in alive and node.op != "get_attr"]
+        return Folded(
+            fx.GraphModule(self.constants, self.graph),
+            list(_values(outputs)),
+            [_is_variable(output) for output in outputs],
+            [value for value in values if isinstance(value, Tensor)],
+        )
+
+
+def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any) -> Variable | None:
+    """The operand that `op` returns as it came, if there is one."""
+
+    def is_like_result(operand: Any) -> bool:
+        return _is_variable(operand) and (operand.value.shape, operand.value.dtype) == (
+            value.shape,
+            value.dtype,
+        )
+
+    if op in (*_COPIES, *_IDLE_IF_SHAPE_IS_KEPT, aten.reshape.default) and is_like_result(args[0]):
+        return args[0]
+    if op in _NEUTRAL_OPERAND and len(args) == 2 and not kwargs:
+        for operand, other in [args, args[::-1]] if op in _COMMUTATIVE else [args]:
+            if is_like_result(operand) and not _is_variable(other):
+                is_neutral = other == _NEUTRAL_OPERAND[op]
+                if is_neutral.all() if isinstance(is_neutral, Tensor) else is_neutral:
+                    return operand
+    return None

@@ -1,0 +1,88 @@
+"""The map between flat vectors and named sites."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Point = Tensor | dict[str, Tensor]
+
+
+def tensors_of(point: Point) -> list[Tensor]:
+    return list(point.values()) if isinstance(point, Mapping) else [point]
+
+
+def is_point(value: object) -> bool:
+    if isinstance(value, Mapping):
+        return bool(value) and all(isinstance(part, Tensor) for part in value.values())
+    return isinstance(value, Tensor)
+
+
+def checked_point(name: str, value: Any) -> Point:
+    if not is_point(value):
+        raise TypeError(f"{name} must be a tensor or a dict of tensors, but is {value!r}.")
+    return dict(value) if isinstance(value, Mapping) else value
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names and shapes of a point's parts. `names` is None for a bare tensor."""
+
+    names: tuple[str, ...] | None
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, point: Point, batch_dims: int = 0, sort: bool = False) -> "Layout":
+        if isinstance(point, Tensor):
+            return cls(None, (tuple(point.shape[batch_dims:]),))
+        names = tuple(sorted(point) if sort else point)
+        return cls(names, tuple(tuple(point[name].shape[batch_dims:]) for name in names))
+
+    @classmethod
+    def from_lists(cls, names: list[str] | None, shapes: list[list[int]]) -> "Layout":
+        return cls(None if names is None else tuple(names), tuple(map(tuple, shapes)))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def flatten(self, point: Point, batch_dims: int = 0) -> Tensor:
+        parts = [point] if isinstance(point, Tensor) else [point[name] for name in self.names or ()]
+        flat = [part.reshape(*part.shape[:batch_dims], n) for part, n in zip(parts, self.sizes)]
+        return flat[0] if len(flat) == 1 else torch.cat(flat, -1)
+
+    def unflatten(self, flat: Tensor) -> Point:
+        """Split the last dimension; any before it are kept."""
+        pieces = flat.split(self.sizes, -1) if len(self.shapes) > 1 else [flat]
+        parts = [p.reshape((*flat.shape[:-1], *shape)) for p, shape in zip(pieces, self.shapes)]
+        return parts[0] if self.names is None else dict(zip(self.names, parts))
+
+    def label(self, index: int) -> str:
+        """Name one coordinate of the flat vector, as in ``beta[2,0]``."""
+        for name, shape, size in zip(self.names or ["x"], self.shapes, self.sizes):
+            if index < size:
+                place = [index // math.prod(shape[i + 1 :]) % n for i, n in enumerate(shape)]
+                return f"{name}[{','.join(map(str, place))}]" if shape else str(name)
+            index -= size
+        raise IndexError("The coordinate lies past the end of the point.")
+
+    def index(self, label: str | None) -> int:
+        """The inverse of `label`. None stands for the only coordinate."""
+        if label is None and self.size == 1:
+            return 0
+        for index in range(self.size):
+            if self.label(index).replace(" ", "") == str(label).replace(" ", ""):
+                return index
+        raise ValueError(
+            f"{label!r} is not one coordinate of {self}. Name one as in {self.label(0)!r}."
+        )
+
+    def __str__(self) -> str:
+        return str(self.shapes[0] if self.names is None else dict(zip(self.names, self.shapes)))

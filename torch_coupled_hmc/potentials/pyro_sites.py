@@ -1,0 +1,109 @@
+"""What the sites of a Pyro model are, and which of them cannot be sampled."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution, MaskedDistribution
+from pyro.poutine import Trace
+from pyro.poutine.util import site_is_factor, site_is_subsample
+from torch import Tensor
+from torch.distributions import Independent, constraints
+
+Site = Mapping[str, Any]
+
+
+class UnsupportedModel(ValueError):
+    """No choice of starting point would help."""
+
+
+def density_sites(trace: Trace) -> Iterator[Site]:
+    for site in trace.nodes.values():
+        if site["type"] == "sample" and not site_is_subsample(site):
+            yield site
+
+
+def _layers(distribution: Any) -> list[Any]:
+    """A distribution and those inside it that `mask`, `expand` and `to_event` have wrapped."""
+    if isinstance(distribution, Independent | MaskedDistribution | ExpandedDistribution):
+        return [distribution, *_layers(distribution.base_dist)]
+    return [distribution]
+
+
+def is_derived(site: Site) -> bool:
+    """Whether the site is a `pyro.deterministic` one, or a latent that a reparam has replaced."""
+    return site["is_observed"] and isinstance(_layers(site["fn"])[-1], dist.Delta) and (
+        any(getattr(layer, "_mask", None) is False for layer in _layers(site["fn"]))
+    )
+
+
+def is_data(site: Site) -> bool:
+    return site["is_observed"] and not (site_is_factor(site) or is_derived(site))
+
+
+def _support(site: Site) -> Any:
+    try:
+        support = _layers(site["fn"])[-1].support
+    except NotImplementedError:
+        return None
+    return None if support is None or constraints.is_dependent(support) else support
+
+
+def tensor_bounds(site: Site) -> list[Tensor]:
+    """The bounds of the site's support that are parameters, and so may depend on latents."""
+    support = _support(site)
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    bounds = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
+    return [bound for bound in bounds if isinstance(bound, Tensor)]
+
+
+def outside_support(site: Site) -> Tensor:
+    """For each element of the site's batch, whether unmasked data lies outside the support."""
+    layers = _layers(site["fn"])
+    support, value = _support(site), site["value"]
+    is_waived = layers[-1]._validate_args is False
+    if support is None or is_waived or isinstance(layers[-1], _ACCEPT_NAN):
+        return torch.zeros((), dtype=torch.bool, device=value.device)
+    is_outside = ~support.check(value)
+    for layer in reversed(layers):
+        if isinstance(layer, MaskedDistribution):
+            is_outside = is_outside & layer._mask
+        elif isinstance(layer, Independent):
+            for _ in range(min(layer.reinterpreted_batch_ndims, is_outside.ndim)):
+                is_outside = is_outside.any(-1)
+    return is_outside if site["mask"] is None else is_outside & site["mask"]
+
+
+_ACCEPT_NAN = (dist.NanMaskedNormal, dist.NanMaskedMultivariateNormal)
+
+
+def check_subsampling(site: Site) -> None:
+    subsample = site["fn"]
+    if subsample.subsample_size is not None and subsample.subsample_size < subsample.size:
+        raise UnsupportedModel(
+            f"Plate {site['name']!r} subsamples its data, which makes the potential random. "
+            "Remove subsample_size."
+        )
+
+
+def check_data(site: Site, has_discrete_latents: bool) -> None:
+    if not isinstance(site["value"], Tensor):
+        raise UnsupportedModel(
+            f"Site {site['name']!r} observes a {type(site['value']).__name__}. "
+            "Convert it with torch.as_tensor."
+        )
+    if site["value"].requires_grad or not outside_support(site).any():
+        return
+    if site["value"].isnan().any():
+        raise UnsupportedModel(
+            f"Site {site['name']!r} observes NaN. Drop those rows, or mask them with "
+            "poutine.mask and fill them with nan_to_num."
+        )
+    if not any(bound.requires_grad or has_discrete_latents for bound in tensor_bounds(site)):
+        raise UnsupportedModel(
+            f"Site {site['name']!r} observes data outside the support of its "
+            f"{type(_layers(site['fn'])[-1]).__name__} distribution, {_support(site)}. Correct "
+            "the data or the distribution, or give it validate_args=False if this is meant."
+        )

@@ -1,0 +1,143 @@
+"""Initial distributions over flat unconstrained points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution
+
+from ..randomness import draw_seed, integers, uniform
+from .density import Density
+from .layout import Layout, Point, is_point, tensors_of
+from .placement import Placement
+from .pyro_model import ModelDensity
+
+Init = Distribution | Callable[[int], Point]
+Starts = Callable[[int, Generator], Tensor]
+_ATTEMPTS = 100
+
+
+def sample_init(init: Init, count: int, placement: Placement, seed: int) -> Point:
+    with placement.user_code(seed):
+        points = init.sample((count,)) if isinstance(init, Distribution) else init(count)
+    if not is_point(points):
+        raise TypeError(
+            f"init must give a tensor or a dict of tensors, but gave a {type(points).__name__}."
+        )
+    if any(part.shape[:1] != (count,) for part in tensors_of(points)):
+        raise ValueError(
+            f"init was asked for {count} points, but gave shape {Layout.of(points)}. "
+            "The first dimension must count the points."
+        )
+    return points
+
+
+def flatten_given(name: str, points: Point, density: Density, batch_dims: int) -> Tensor:
+    """Check a user's points against the density. They may be named, or flat already."""
+    for part in tensors_of(points):
+        if part.device != density.device:
+            raise ValueError(
+                f"{name} is on device {part.device}, but the run is on {density.device}. "
+                f"Build {name} from tensors on {density.device}."
+            )
+    layout, wanted = Layout.of(points, batch_dims, sort=True), density.layout
+    is_flat = layout.names is None and layout.shapes in (((wanted.size,),), wanted.shapes)
+    if layout != wanted and not is_flat:
+        flat = f" (or flat, as ({wanted.size},))" if wanted.names else ""
+        raise ValueError(
+            f"{name} gives points of shape {layout}, but an unconstrained point has shape "
+            f"{wanted}{flat}."
+        )
+    return layout.flatten(points, batch_dims).detach().to(density.dtype)
+
+
+@dataclass(frozen=True)
+class GivenStarts:
+    init: Init
+    density: Density
+
+    def __call__(self, count: int, generator: Generator) -> Tensor:
+        points = sample_init(self.init, count, self.density.placement, draw_seed(generator))
+        return flatten_given("init", points, self.density, batch_dims=1)
+
+
+@dataclass(frozen=True)
+class PoolStarts:
+    """Uniform over a fixed set of points."""
+
+    points: Tensor
+
+    def __call__(self, count: int, generator: Generator) -> Tensor:
+        return self.points[integers(len(self.points), count, generator)]
+
+
+@dataclass(frozen=True)
+class BoxStarts:
+    """Uniform within 2 of `centre`. With `shrinks`, half are closer, for narrow supports."""
+
+    centre: Tensor
+    shrinks: bool = False
+
+    def __call__(self, count: int, generator: Generator) -> Tensor:
+        centres = self.centre.expand(count, -1)
+        offsets = 4 * uniform(centres, generator) - 2
+        if self.shrinks:
+            offsets *= 10 ** (6 - 12 * uniform(centres[:, :1], generator)).clamp(max=0)
+        return centres + offsets
+
+
+@dataclass(frozen=True)
+class StrategyStarts:
+    """Points from a Pyro `init_strategy`, spread out because many give the same point always."""
+
+    strategy: Callable[..., Any]
+    density: ModelDensity
+
+    def exact(self, count: int, generator: Generator) -> Tensor:
+        with self.density.placement.user_code(draw_seed(generator)):
+            surveys = [self.density.survey(self.strategy)[0] for _ in range(count)]
+        points = [self.density.layout.flatten(survey.unconstrained) for survey in surveys]
+        return torch.stack(points).to(self.density.device, self.density.dtype)
+
+    def __call__(self, count: int, generator: Generator) -> Tensor:
+        return BoxStarts(self.exact(count, generator), shrinks=True)(count, generator)
+
+
+def finite_starts(
+    starts: Starts,
+    count: int,
+    potential: Callable[[Tensor], tuple[Tensor, ...]],
+    generator: Generator,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw positions with their potentials and gradients, redrawing those that are not finite.
+
+    That conditions the initial distribution alike for every chain, so it adds no bias.
+    """
+    kept: list[tuple[Tensor, ...]] = []
+    found = 0
+    for attempt in range(100 * _ATTEMPTS):
+        position = starts(count, generator)
+        value, gradient = potential(position)
+        is_finite = value.isfinite() & gradient.isfinite().all(1)
+        kept.append((position[is_finite], value[is_finite], gradient[is_finite]))
+        found += len(kept[-1][0])
+        if found >= count:
+            position, value, gradient = (torch.cat(parts)[:count] for parts in zip(*kept))
+            return position, value, gradient
+        if not found and attempt >= _ATTEMPTS:
+            break
+    raise NoFiniteStart(position[~is_finite][0])
+
+
+class NoFiniteStart(ValueError):
+    def __init__(self, position: Tensor, cause: str = "") -> None:
+        super().__init__(
+            f"The potential or its gradient is not finite at any starting point tried. {cause}"
+            "If the target is finite elsewhere, start there with init or initial_params."
+        )
+        self.position = position
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ValueError, self.args

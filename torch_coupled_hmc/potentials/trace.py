@@ -1,0 +1,96 @@
+"""One branch of a function, as a graph over a batch of any size."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .compiling import TensorFunction, compile_for_any_rows
+from .folding import fold
+from .recording import PointFunction, Untraceable, record
+from .vectorising import vectorise
+
+# The batch size that the compiler tunes for. It must not be mistaken for the dimension.
+_EXAMPLE_ROWS = (251, 257)
+# Rows are taken in chunks whose intermediates stay near the processor's cache, or fit on a GPU.
+_CHUNK_ELEMENTS = {"cpu": 2**19}
+_ACCELERATOR_CHUNK_ELEMENTS = 2**26
+_MIN_CHUNK_ROWS = 32
+_MAX_CHUNK_ELEMENTS = 2**26
+
+
+class Trace:
+    """Maps points ``[B, d]`` to the function's outputs, all NaN where a factorisation failed.
+
+    If the function branches on the point, a last output marks the rows that take this branch.
+    """
+
+    def __init__(self, function: PointFunction, point: Tensor) -> None:
+        recording = record(function, point)
+        folded = fold(recording.graph, point)
+        self._num_outputs = recording.num_outputs
+        first_read = recording.num_outputs + recording.num_failures
+        varying = [i for i, varies in enumerate(folded.output_varies) if varies]
+        self._failures = [i for i in varying if self._num_outputs <= i < first_read]
+        self._reads = {i: folded.outputs[i] for i in varying if i >= first_read}
+        if any(read.is_floating_point() for read in self._reads.values()):
+            raise Untraceable(
+                "takes a latent value out of torch (by float, .item, .numpy or torch.tensor([...])"
+                ", all of which also cut its gradient; use torch functions and torch.stack)"
+            )
+        values = [point, *folded.intermediates]
+        self.precision = max(torch.finfo(v.dtype).eps for v in values if v.is_floating_point())
+        self.num_operations = len(values)
+        self.elements_per_row = sum(v.numel() for v in values if not v._is_view())
+        self.chunk_rows = _chunk_rows(max(v.numel() for v in values), point.device)
+        self.example_rows = next(n for n in _EXAMPLE_ROWS if n != len(point))
+        self.code = folded.graph.code
+        self.constants = list(folded.graph.buffers())
+        _keep_freed_memory()
+        self._graph = vectorise(folded.graph).forward
+        self.compiled: TensorFunction | None = None
+
+    @property
+    def is_conditional(self) -> bool:
+        return bool(self._reads)
+
+    def evaluate(self, points: Tensor) -> tuple[Tensor, ...]:
+        """The uncompiled graph, in one piece."""
+        values = self._graph(points)
+        outputs = values[: self._num_outputs]
+        for index in self._failures:
+            failed = _any_in_row(values[index] != 0)
+            outputs = tuple(
+                output.masked_fill(failed.view(-1, *[1] * (output.ndim - 1)), math.nan)
+                for output in outputs
+            )
+        strays = [_any_in_row(values[i] != expected) for i, expected in self._reads.items()]
+        return (*outputs, ~torch.stack(strays).any(0)) if strays else outputs
+
+    def compile(self, point: Tensor) -> None:
+        self.compiled = compile_for_any_rows(self.evaluate, [point.repeat(self.example_rows, 1)])
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, ...]:
+        if len(points) > self.chunk_rows:
+            chunks = points.tensor_split(math.ceil(len(points) / self.chunk_rows))
+            return tuple(torch.cat(parts) for parts in zip(*map(self, chunks)))
+        if self.compiled and len(points) == 1:  # which torch treats as a special size
+            return tuple(output[:1] for output in self.compiled(points.repeat(2, 1)))
+        return (self.compiled or self.evaluate)(points.contiguous())
+
+
+def _any_in_row(flags: Tensor) -> Tensor:
+    return flags.flatten(1).any(1) if flags.ndim > 1 else flags
+
+
+def _chunk_rows(widest: int, device: torch.device) -> int:
+    preferred = _CHUNK_ELEMENTS.get(device.type, _ACCELERATOR_CHUNK_ELEMENTS) // widest
+    return max(2, min(max(preferred, _MIN_CHUNK_ROWS), _MAX_CHUNK_ELEMENTS // widest))
+
+
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it reuses smaller ones instead of unmapping them.
+
+    Without that, page faults on the graph's temporaries take as long as its arithmetic.
+    """
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")

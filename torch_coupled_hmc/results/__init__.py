@@ -1,0 +1,1 @@
+"""What users read and keep: summaries, plots, files."""

@@ -1,0 +1,224 @@
+"""A finished run."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import validation
+from ..estimation import bounds
+from ..estimation.collection import Estimates
+from ..estimation.estimator import standard_error
+from ..estimation.measure import SignedMeasure
+from ..exceptions import ReliabilityWarning
+from ..potentials.layout import Layout
+from ..potentials.observable import Observable
+from ..potentials.placement import Placement
+from ..randomness import make_generator
+from ..tuning.settings import Settings
+from . import marginals, storage
+from .reliability import doubts_about_replicates, doubts_about_run
+from .summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from .plots import Plots
+
+Times = int | Sequence[int] | Tensor
+
+
+class Estimate(NamedTuple):
+    """Tensors, or dicts of them. `replicates` has the pairs on a leading dimension."""
+
+    mean: Any
+    stderr: Any
+    replicates: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Unbiased estimates of E[h], from `UnbiasedMCMC.run` or `Result.load`.
+
+    `mean`, `stderr`, `variance` and `replicates` are tensors, or dicts of them, like h's output.
+
+    Attributes:
+        settings: The tuning, which can be passed back to `UnbiasedMCMC` to skip the pilot.
+        seed: The seed given, or else the one that was drawn.
+        estimator: ``"trajectory"`` or ``"point"``.
+        path: How the potential ran: ``"compiled"``, ``"traced"`` or ``"loop"``.
+    """
+
+    _estimates: Estimates
+    _layout: Layout
+    _point_layout: Layout
+    _origin: dict[str, Any]
+    _num_shards: int
+    settings: Settings
+    seed: int
+    estimator: str
+    path: str
+    k: int
+    m: int
+    lag: int
+    num_pilot_gradients: int
+
+    @cached_property
+    def mean(self) -> Any:
+        return self._shaped(self._estimates.replicates.mean(0))
+
+    @cached_property
+    def stderr(self) -> Any:
+        return self._shaped(standard_error(self._estimates.replicates))
+
+    @cached_property
+    def variance(self) -> Any:
+        """Unbiased for the posterior variance of h, so a very noisy estimate can be negative."""
+        between = self.num_pairs * standard_error(self._estimates.replicates).square()
+        return self._shaped(self._estimates.spreads.mean(0) + between)
+
+    @cached_property
+    def replicates(self) -> Any:
+        return self._shaped(self._estimates.replicates)
+
+    @property
+    def meeting_times(self) -> Tensor:
+        return self._estimates.meeting_times
+
+    @property
+    def num_pairs(self) -> int:
+        return len(self.meeting_times)
+
+    @property
+    def num_gradients(self) -> int:
+        """Of the main run, without the pilot's."""
+        return self._estimates.num_gradients
+
+    @property
+    def num_divergences(self) -> int:
+        return self._estimates.num_divergences
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        return [*self.settings.warnings, *doubts_about_run(self._estimates, self._layout)]
+
+    def summary(self, max_rows_per_site: int | None = 10) -> Summary:
+        """A table to print, or to show in a notebook. None lists large sites in full."""
+        validation.optional(validation.integer, "max_rows_per_site", max_rows_per_site, 2)
+        return summarise(self, max_rows_per_site)
+
+    def expectation(self, fn: Callable[[Any], Any]) -> Estimate:
+        """An unbiased estimate of E[fn], for a function of one constrained point."""
+        measure, like = self._measure, self.meeting_times
+        draws = measure.points[measure.is_draw]
+        observable = Observable(
+            lambda point: fn(self._point_layout.unflatten(point.clone())),
+            draws[:: max(1, len(draws) // 7)],
+            Placement(like.device, like.dtype),
+            "fn",
+        )
+        generator = make_generator(self.seed, like.device)
+        replicates = measure.integrate(lambda points: observable(points, generator), self.num_pairs)
+        for doubt in doubts_about_replicates(replicates, observable.layout):
+            warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+        parts = (replicates.mean(0), standard_error(replicates), replicates)
+        return Estimate(*(observable.layout.unflatten(part.to(like)) for part in parts))
+
+    def quantile(self, q: float | Sequence[float] | Tensor) -> marginals.Quantile:
+        """Quantiles of each coordinate of h, with the levels first. Consistent, not unbiased."""
+        levels = marginals.checked_levels(q, self.meeting_times.device)
+        columns = [
+            marginals.quantiles(self._measure, values, levels.flatten(), self.num_pairs)
+            for values in self._measure.h_values.T
+        ]
+        parts = (torch.stack(part, -1).view(*levels.shape, -1) for part in zip(*columns))
+        return marginals.Quantile(*map(self._shaped, parts))
+
+    def histogram(
+        self, name: str | None = None, bins: int | Sequence[float] | Tensor = 30
+    ) -> marginals.Histogram:
+        """The marginal of the coordinate of h that `summary` calls `name`, such as ``"beta[2]"``.
+
+        Each bin's mass is unbiased if `bins` gives the edges, and not only their number.
+        """
+        values = self._measure.h_values[:, self._layout.index(name)]
+        return marginals.histogram(self._measure, values, bins, self.num_pairs)
+
+    def tv_bound(self, t: Times) -> Tensor:
+        """An estimated upper bound on the total variation from the law of X_t to the target.
+
+        It is for this run's kernel and initial distribution: `init` if that was given, otherwise
+        the pilot's points, which are already in the typical set. Above 1 it says nothing.
+        """
+        times = self._checked_times(t)
+        return bounds.total_variation_bound(self.meeting_times, self.lag, times).to(self._dtype)
+
+    def wasserstein_bound(self, t: Times) -> Tensor:
+        """As `tv_bound`, for the 1-Wasserstein distance in the unconstrained space."""
+        separations, times = self._estimates.separations, self._checked_times(t)
+        bound = bounds.wasserstein_bound(separations, self.num_pairs, self.lag, times)
+        return bound.to(self._dtype)
+
+    def burn_in(self, tolerance: float = 0.01, distance: str = "tv") -> int:
+        """The first t from which the ``"tv"`` or ``"wasserstein"`` bound is within `tolerance`."""
+        known = {"tv": self.tv_bound, "wasserstein": self.wasserstein_bound}
+        if distance not in known:
+            raise ValueError(f"Unknown distance {distance!r}. Choose 'tv' or 'wasserstein'.")
+        values = known[distance](range(int(self.meeting_times.max()) + 1))
+        too_far = (values > validation.positive("tolerance", tolerance)).nonzero()
+        return int(too_far[-1]) + 1 if len(too_far) else 0
+
+    @property
+    def plot(self) -> "Plots":
+        """Figures, as in ``result.plot.meeting_times()``. They need matplotlib."""
+        from .plots import Plots
+
+        return Plots(self)
+
+    def to_arviz(self) -> Any:
+        """The draws X_k..X_m, one chain for each pair. They lack the bias correction."""
+        from .arviz_export import export
+
+        return export(self._point_layout, self._measure.draws(self.num_pairs))
+
+    def save(self, path: storage.FilePath) -> None:
+        record = {entry.name.lstrip("_"): getattr(self, entry.name) for entry in fields(self)}
+        record |= {name: record[name].to_record() for name in ("estimates", "settings")}
+        record |= {name: astuple(record[name]) for name in ("layout", "point_layout")}
+        storage.save(path, record, "result")
+
+    @classmethod
+    def load(cls, path: storage.FilePath, device: torch.device | str = "cpu") -> "Result":
+        record = storage.load(path, "result", torch.device(device))
+        record["estimates"] = Estimates.from_record(record["estimates"])
+        record["settings"] = Settings.from_record(record["settings"])
+        record |= {name: Layout.from_lists(*record[name]) for name in ("layout", "point_layout")}
+        return cls(*(record[entry.name.lstrip("_")] for entry in fields(cls)))
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.num_pairs} pairs, for {self._layout}; see .summary()>"
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self.meeting_times.dtype
+
+    @property
+    def _measure(self) -> SignedMeasure:
+        if self._estimates.measure is None:
+            raise RuntimeError(
+                "This run kept no draws, because they would have exceeded max_draw_bytes; its mean, "
+                "stderr and variance are unaffected. Run again with a larger max_draw_bytes, or "
+                "pass the function you need as h. settings=result.settings skips the pilot."
+            )
+        return self._estimates.measure
+
+    def _shaped(self, flat: Tensor) -> Any:
+        return self._layout.unflatten(flat.to(self._dtype, copy=True))
+
+    def _checked_times(self, t: Times) -> Tensor:
+        times = torch.as_tensor(t, device=self.meeting_times.device)
+        if (times < 0).any() or (times != times.long()).any():
+            raise ValueError(f"t counts steps, and must be whole and at least 0, but is {t!r}.")
+        return times.long()

@@ -1,0 +1,137 @@
+"""The table that sums up a run, as text and as HTML."""
+
+import html
+import math
+import textwrap
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+from ..dynamics.metric import kind_of
+from ..potentials.layout import Layout
+from .marginals import checked_levels
+
+if TYPE_CHECKING:
+    from .result import Result
+
+_LEVELS = (0.05, 0.5, 0.95)
+_MAX_SITES = 40
+
+
+class Summary(str):
+    """The text of the table. A notebook shows it as HTML."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarise(result: "Result", max_rows_per_site: int | None) -> Summary:
+    header = ["", "mean", "stderr", "95% interval of mean", "sd"]
+    if result._estimates.measure is not None:
+        header += [f"{level:.0%}" for level in _LEVELS]
+    layout = result._layout
+    mean, stderr, variance = map(layout.flatten, (result.mean, result.stderr, result.variance))
+    rows = [header]
+    for index in _shown(layout, max_rows_per_site):
+        if isinstance(index, str):
+            rows.append([index, *[""] * (len(header) - 1)])
+        else:
+            numbers = (float(column[index]) for column in (mean, stderr, variance))
+            rows.append([layout.label(index), *_cells(result, index, *numbers)])
+    notes = _notes(result)
+    summary = Summary(_as_text(rows, notes))
+    summary._html = _as_html(rows, notes)
+    return summary
+
+
+def _shown(layout: Layout, limit: int | None) -> list[int | str]:
+    """Coordinates to list, and a line for each run of those left out."""
+    shown: list[int | str] = []
+    start = 0
+    for site, size in enumerate(layout.sizes):
+        if limit is not None and site == _MAX_SITES:
+            return [*shown, f"... {len(layout.sizes) - site} more sites"]
+        indices = range(start, start + size)
+        if limit is None or size <= limit:
+            shown += indices
+        else:
+            tail = max(1, limit // 4)
+            shown += [*indices[: limit - tail], f"... {size - limit} more", *indices[-tail:]]
+        start += size
+    return shown
+
+
+def _cells(result: "Result", index: int, mean: float, stderr: float, variance: float) -> list[str]:
+    margin = student_quantile(result.num_pairs - 1) * stderr
+    deviation = math.sqrt(variance) if variance >= 0 else math.nan
+    interval = f"[{_rounded(mean - margin, stderr)}, {_rounded(mean + margin, stderr)}]"
+    cells = [_rounded(mean, stderr), _rounded(stderr, stderr), interval]
+    spread = [deviation]
+    measure = result._estimates.measure
+    if measure is not None:
+        levels = checked_levels(_LEVELS, measure.weights.device)
+        spread += measure.quantiles(measure.h_values[:, index], levels, result.num_pairs).tolist()
+    return cells + [_rounded(value, deviation / 10) for value in spread]
+
+
+def student_quantile(degrees: int) -> float:
+    """The 97.5% point of Student's t: closed forms up to two degrees, then Fisher's series."""
+    if degrees <= 2:
+        return (math.nan, math.tan(0.475 * math.pi), 0.95 / math.sqrt(0.04875))[degrees]
+    z = NormalDist().inv_cdf(0.975)
+    terms = (
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    )
+    return z + sum(term / degrees**power for power, term in enumerate(terms, 1))
+
+
+def _rounded(value: float, error: float) -> str:
+    """To the second digit of `error`."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g}"
+    decimals = 1 - math.floor(math.log10(error))
+    if -3 <= decimals <= 8:
+        return f"{value:.{max(decimals, 0)}f}"
+    digits = decimals + math.floor(math.log10(max(abs(value), error)))
+    return f"{value:.{min(digits, 15)}e}"
+
+
+def _notes(result: "Result") -> list[str]:
+    times, settings = result.meeting_times - result.lag, result.settings
+    notes = [
+        f"{result.num_pairs:,} pairs, k = {result.k}, m = {result.m}, lag = {result.lag}. Meeting "
+        f"times after the lag: median {times.median():.0f}, longest {times.max():.0f}.",
+        f"Step size {settings.step_size:.3g}, {kind_of(settings.metric)} metric, "
+        f"{result.estimator} estimator, {result.path} potential.",
+        f"Cost: {result.num_gradients:,} gradients, and {result.num_pilot_gradients:,} in the "
+        f"pilot. Divergences: {result.num_divergences:,}.",
+    ]
+    if result._estimates.measure is None:
+        notes.append("No quantiles: the draws exceeded max_draw_bytes.")
+    return notes + [f"Warning: {doubt}" for doubt in result.warnings]
+
+
+def _as_text(rows: list[list[str]], notes: list[str]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    lines = [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+        for name, *cells in rows
+    ]
+    wrapped = [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
+    return "\n".join([*lines, "", *wrapped])
+
+
+def _as_html(rows: list[list[str]], notes: list[str]) -> str:
+    def tagged(tag: str, items: Any) -> str:
+        return "".join(f"<{tag}>{html.escape(item)}</{tag}>" for item in items)
+
+    head = f"<thead><tr>{tagged('th', rows[0])}</tr></thead>"
+    body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows[1:])
+    return f"<table>{head}<tbody>{body}</tbody></table>{tagged('p', notes)}"

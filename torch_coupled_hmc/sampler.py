@@ -1,0 +1,195 @@
+"""The driver: many independent pairs of coupled chains, and one unbiased estimate from each."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from . import validation
+from .exceptions import ReliabilityWarning
+from .execution.checkpoints import stored_seed
+from .execution.problem import Problem
+from .execution.run import Options, Run
+from .kernels import CoupledKernel, CoupledMetropolisHMC
+from .potentials.layout import Point, checked_point
+from .potentials.placement import Placement
+from .potentials.starts import Init
+from .progress import Progress
+from .randomness import draw_seed
+from .results.result import Result
+from .results.storage import FilePath
+from .tuning.settings import Settings
+from .validation import integer, optional
+
+
+class UnbiasedMCMC:
+    """Estimate a posterior expectation without bias, from `num_pairs` pairs of coupled chains.
+
+    >>> import pyro, pyro.distributions as dist
+    >>> from torch_coupled_hmc import CoupledMultinomialHMC
+    >>> def model(y):
+    ...     mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+    ...     pyro.sample("y", dist.Normal(mu, 1.0), obs=y)
+    >>> sampler = UnbiasedMCMC(CoupledMultinomialHMC(model), seed=0, disable_progbar=True)
+    >>> result = sampler.run(torch.tensor(3.0))
+    >>> bool(abs(result.mean["mu"] - 1.5) < 4 * result.stderr["mu"])
+    True
+
+    Args:
+        k, m, lag: Burn-in, horizon and lag. Whichever is left out comes from a pilot.
+        init: The initial distribution, in unconstrained space: a distribution or a function from
+            n to n points. Left out, it comes from the pilot.
+        initial_params: One unconstrained point, around which the pilot starts.
+        h: A function of one constrained point, to average. By default the point itself.
+        max_steps: The most coupled steps that a pair may take without meeting. By default 10,000,
+            and 2,000 in the pilot.
+        seed: Left out, one is drawn from torch's global generator and noted in the result.
+        device, dtype: By default those of the model, its arguments and `init`.
+        executor: A Dask client or a `concurrent.futures.Executor`, to run the shards.
+        checkpoint_dir: Keeps the tuning and finished shards, and resumes from them.
+        settings: An earlier result's, in place of the pilot and the kernel's tuning keywords.
+        estimator: ``"trajectory"`` averages h over each trajectory, ``"point"`` is the paper's.
+            By default the first, unless h costs more than the potential.
+        shard_size: The most pairs in a shard. The result depends on it, as on the seed.
+        max_shard_bytes: The working memory of one shard.
+        max_draw_bytes: The memory for draws, which quantiles and later expectations need.
+    """
+
+    def __init__(
+        self,
+        kernel: CoupledKernel,
+        num_pairs: int = 256,
+        *,
+        k: int | None = None,
+        m: int | None = None,
+        lag: int | None = None,
+        init: Init | None = None,
+        initial_params: Point | None = None,
+        h: Callable[[Any], Any] | None = None,
+        max_steps: int | None = None,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        disable_progbar: bool = False,
+        executor: Any = None,
+        checkpoint_dir: FilePath | None = None,
+        settings: Settings | None = None,
+        estimator: str | None = None,
+        shard_size: int | None = None,
+        max_shard_bytes: int = 2**30,
+        max_draw_bytes: int = 2**28,
+    ) -> None:
+        _check_kinds(kernel, init, h, executor, settings, estimator)
+        self.kernel = kernel
+        self._options = Options(
+            num_pairs=integer("num_pairs", num_pairs, 1),
+            k=optional(integer, "k", k, 0),
+            m=optional(integer, "m", m, 0),
+            lag=optional(integer, "lag", lag, 1),
+            max_steps=optional(integer, "max_steps", max_steps, 1),
+            settings=settings,
+            estimator=estimator,
+            shard_size=optional(integer, "shard_size", shard_size, 1),
+            max_shard_bytes=validation.num_bytes("max_shard_bytes", max_shard_bytes),
+            max_draw_bytes=validation.num_bytes("max_draw_bytes", max_draw_bytes),
+            executor=executor,
+            checkpoint_dir=None if checkpoint_dir is None else Path(checkpoint_dir).expanduser(),
+        )
+        if k is not None and m is not None and k > m:
+            raise ValueError(f"k must not exceed m, but k = {k} and m = {m}. Try m = 10 k.")
+        self._init, self._h = init, h
+        self._initial_params = optional(checked_point, "initial_params", initial_params)
+        self._seed = optional(integer, "seed", seed, 0)
+        self._placement = Placement.requested(device, dtype)
+        self._disable_progbar = disable_progbar
+
+    def run(self, *args: Any, **kwargs: Any) -> Result:
+        """The arguments go to the model. Raises `ChainsDidNotMeet` if any pair is unmet."""
+        if self._options.num_pairs < 2:
+            raise ValueError("A standard error needs num_pairs of at least 2; 64 or more is wise.")
+        with self._start(args, kwargs, self._options, self._seed, averages=True) as run:
+            result = run.estimate()
+        return _with_warnings(result)
+
+    def meeting_times(self, *args: Any, **kwargs: Any) -> Tensor:
+        """One for each pair, ``inf`` if it did not meet. The lag is 1 unless it was given."""
+        options = _in_subdirectory(self._options, "meeting-times")
+        with self._start(args, kwargs, options, self._seed, averages=False) as run:
+            return run.meeting_times()
+
+    def extend(self, result: Result, num_pairs: int, /, *args: Any, **kwargs: Any) -> Result:
+        """A new result, with the pairs of `result` and `num_pairs` more under the same tuning.
+
+        The remaining arguments go to the model, and must be those of the first run.
+        """
+        if not isinstance(result, Result):
+            raise TypeError(f"extend takes a Result first, but got a {type(result).__name__}.")
+        options = replace(self._options, num_pairs=integer("num_pairs", num_pairs, 1))
+        options = _in_subdirectory(options, f"extend-{result.num_pairs}-by-{num_pairs}")
+        with self._start(args, kwargs, options, result.seed, averages=True) as run:
+            extended = run.extend(result)
+        return _with_warnings(extended)
+
+    @contextmanager
+    def _start(
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        options: Options,
+        seed: int | None,
+        averages: bool,
+    ) -> Iterator[Run]:
+        if seed is None and options.checkpoint_dir is not None:
+            seed = stored_seed(options.checkpoint_dir)
+        recipe = self.kernel._recipe(
+            args,
+            kwargs,
+            draw_seed() if seed is None else seed,
+            init=self._init,
+            initial_params=self._initial_params,
+            h=self._h,
+            placement=self._placement,
+        )
+        with Progress(self._disable_progbar) as progress:
+            yield Run(Problem(recipe), self.kernel._request, options, progress, averages)
+
+
+def _in_subdirectory(options: Options, name: str) -> Options:
+    directory = options.checkpoint_dir
+    return options if directory is None else replace(options, checkpoint_dir=directory / name)
+
+
+def _with_warnings(result: Result) -> Result:
+    for doubt in result.warnings:
+        warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
+    return result
+
+
+def _check_kinds(
+    kernel: Any, init: Any, h: Any, executor: Any, settings: Any, estimator: Any
+) -> None:
+    def require(holds: bool, name: str, value: Any, wanted: str) -> None:
+        if not holds and (value is not None or name == "kernel"):
+            raise TypeError(f"{name} must be {wanted}, but is a {type(value).__name__}.")
+
+    kernels = "a CoupledMultinomialHMC, CoupledMetropolisHMC or CoupledNUTS around the model"
+    require(isinstance(kernel, CoupledKernel), "kernel", kernel, kernels)
+    starts = "a distribution or a function from n to n points (for one point use initial_params)"
+    require(isinstance(init, Distribution) or callable(init), "init", init, starts)
+    require(callable(h), "h", h, "a function of one point")
+    executors = "a Dask Client or a concurrent.futures.Executor"
+    require(hasattr(executor, "submit"), "executor", executor, executors)
+    require(isinstance(settings, Settings), "settings", settings, "an earlier result's .settings")
+    if estimator not in (None, "trajectory", "point"):
+        raise ValueError(f"Unknown estimator {estimator!r}. Choose 'trajectory' or 'point'.")
+    if estimator == "trajectory" and isinstance(kernel, CoupledMetropolisHMC):
+        raise ValueError(
+            "A Metropolis trajectory has no weights to average with. Use estimator='point', or "
+            "CoupledMultinomialHMC."
+        )

@@ -1,0 +1,100 @@
+"""Moves that make two nearby chains equal: the kernels' `meeting` option."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .. import validation
+from ..couplings.gaussian import reflect_or_shift
+from ..dynamics.leapfrog import State, energy
+from ..dynamics.trajectory import Dynamics
+from ..randomness import normal
+from .records import Pairing, acceptance_probability
+
+
+class MeetingMove(Protocol):
+    def finish(
+        self, dynamics: Dynamics, before: State, after: State, scale: Tensor, pairing: Pairing
+    ) -> tuple[State, Tensor]:
+        """The next state and the move's acceptance probability, given both ends of an HMC step.
+
+        `scale`, of shape ``[B, 1]``, is the pilot's choice for a Langevin move.
+        """
+
+
+@dataclass(frozen=True)
+class Langevin:
+    """After every HMC step, a Metropolis-adjusted Langevin step with maximally coupled proposals.
+
+    Args:
+        scale: The proposal's deviation in the whitened space. Left out, it is tuned along with
+            the step size, or else follows it.
+    """
+
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        validation.optional(validation.positive, "scale", self.scale)
+
+    def finish(
+        self, dynamics: Dynamics, before: State, after: State, scale: Tensor, pairing: Pairing
+    ) -> tuple[State, Tensor]:
+        if self.scale is not None:
+            scale = torch.full_like(scale, self.scale)
+        drift = -0.5 * scale * after.gradient
+        proposal, noise = _propose(dynamics, after, drift, scale, pairing)
+        return_noise = noise + drift - 0.5 * scale * proposal.gradient
+        log_ratio = energy(after, noise) - energy(proposal, return_noise)
+        return proposal.where(pairing.accepts(log_ratio), after), acceptance_probability(log_ratio)
+
+
+@dataclass(frozen=True)
+class RandomWalk:
+    """The paper's move: with some `probability`, a random-walk Metropolis step instead of HMC.
+
+    Args:
+        scale: The proposal's deviation in the whitened space.
+    """
+
+    scale: float = 1e-3
+    probability: float = 1 / 20
+
+    def __post_init__(self) -> None:
+        validation.positive("scale", self.scale)
+        validation.probability("probability", self.probability)
+
+    def finish(
+        self, dynamics: Dynamics, before: State, after: State, scale: Tensor, pairing: Pairing
+    ) -> tuple[State, Tensor]:
+        # Every row takes both moves and keeps one: picking rows out would wait for the device.
+        walks = pairing.shared_uniform(before.potential) < self.probability
+        drift, scale = torch.zeros_like(scale), torch.full_like(scale, self.scale)
+        proposal, _ = _propose(dynamics, before, drift, scale, pairing)
+        log_ratio = before.potential - proposal.potential
+        log_ratio = log_ratio.where(proposal.gradient.sum(1).isfinite(), -torch.inf)
+        walked = proposal.where(pairing.accepts(log_ratio), before)
+        return walked.where(walks, after), acceptance_probability(log_ratio)
+
+
+MEETINGS: dict[str, Callable[[], MeetingMove]] = {"langevin": Langevin, "random_walk": RandomWalk}
+
+
+def _propose(
+    dynamics: Dynamics, state: State, drift: Tensor, scale: Tensor, pairing: Pairing
+) -> tuple[State, Tensor]:
+    """Step by ``scale * (drift + noise)`` in the whitened space, pairs to one point if they can."""
+    metric, num_free = dynamics.metric, pairing.num_free
+    noise = normal(state.position[:num_free], pairing.generator)
+    if pairing.has_followers:
+        shift = metric.whiten(pairing.gap(state.position)) / scale[num_free:] + pairing.gap(drift)
+        following, coincides = reflect_or_shift(noise[pairing.leaders], shift, pairing.generator)
+        noise = torch.cat([noise, following])
+    position = torch.addcmul(state.position, scale, metric.colour(drift + noise))
+    if pairing.has_followers:
+        # Equal in exact arithmetic is not enough: a meeting is bit for bit.
+        followers = position[num_free:]
+        followers.copy_(torch.where(coincides[:, None], position[pairing.leaders], followers))
+    return dynamics.state_at(position), noise

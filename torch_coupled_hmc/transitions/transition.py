@@ -1,0 +1,49 @@
+"""One step of the Markov kernel: draw a momentum, move along a trajectory, try to meet."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..dynamics.leapfrog import State
+from ..dynamics.trajectory import Dynamics
+from .meeting import MeetingMove
+from .metropolis import Metropolis
+from .momentum import MomentumCoupling, draw_momentum
+from .multinomial import Multinomial
+from .nuts import NoUTurn
+from .records import Info, Pairing
+
+HamiltonianMove = Multinomial | Metropolis | NoUTurn
+
+
+class Algorithm(NamedTuple):
+    move: HamiltonianMove
+    momentum: MomentumCoupling
+    meeting: MeetingMove
+
+
+@dataclass(frozen=True)
+class Transition:
+    """Each pair scales `step_size` and `meeting_scale` by its own factor, within `jitter` of 1."""
+
+    algorithm: Algorithm
+    dynamics: Dynamics
+    step_size: float
+    num_steps: int
+    meeting_scale: float
+    jitter: float = 0.0
+
+    def __call__(self, state: State, pairing: Pairing) -> tuple[State, Info]:
+        move, momentum_coupling, meeting = self.algorithm
+        factor = self._step_factor(state.potential[:, None], pairing)
+        momentum = draw_momentum(momentum_coupling, self.dynamics.metric, state.position, pairing)
+        step_size, scale = self.step_size * factor, self.meeting_scale * factor
+        moved, info = move(self.dynamics, state, momentum, step_size, self.num_steps, pairing)
+        state, acceptance = meeting.finish(self.dynamics, state, moved, scale, pairing)
+        return state, info._replace(meeting_acceptance=acceptance)
+
+    def _step_factor(self, like: Tensor, pairing: Pairing) -> Tensor:
+        if not self.jitter:
+            return like.new_ones(like.shape)
+        return 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)

@@ -1,0 +1,1 @@
+"""The pilot: from a potential to frozen settings."""

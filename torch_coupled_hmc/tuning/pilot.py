@@ -1,0 +1,251 @@
+"""The pilot: explore, fit the step size, and choose the rest by how soon pairs meet."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..dynamics.leapfrog import State
+from ..dynamics.metric import UnitMetric, moved_like
+from ..dynamics.trajectory import bytes_per_chain
+from ..estimation.pairs import LaggedPairs
+from ..potentials.potential import Potential
+from ..potentials.starts import PoolStarts, Starts, finite_starts
+from ..potentials.target import Target
+from ..progress import Progress
+from ..transitions.metropolis import Metropolis
+from ..transitions.nuts import NoUTurn
+from ..transitions.records import Pairing
+from ..transitions.transition import Algorithm
+from .doubts import doubts_about
+from .exploration import PILOT_BYTES, explore
+from .settings import Request, Settings
+
+_JITTER = 0.2
+_MEETING_SCALE_PER_STEP = 1.0
+_MEETING_ACCEPTANCE = 0.85
+# In deviations of the widest coordinate. Metropolis pairs close up most in a quarter of a period.
+_DURATION, _METROPOLIS_DURATION = 4.0, 1.5
+_QUICK_MEETING = 6.0
+_TRIAL_STEPS = 60
+_MAX_TRIALS = 7
+
+
+def lagged_pairs(
+    algorithm: Algorithm,
+    potential: Potential,
+    settings: Settings,
+    starts: Starts,
+    num_pairs: int,
+    generator: Generator,
+    **limits: int,
+) -> LaggedPairs:
+    def start(count: int, generator: Generator) -> State:
+        position, value, gradient = finite_starts(starts, count, potential, generator)
+        return State(position, value, settings.metric.pull_back(gradient))
+
+    transition = settings.transition(algorithm, potential)
+    return LaggedPairs(transition, start, num_pairs, generator, **limits)
+
+
+class Trial(NamedTuple):
+    settings: Settings
+    meeting_times: Tensor
+    typical_time: float
+    cost: float
+    has_divergences: bool
+
+    @property
+    def share_unmet(self) -> float:
+        return float(self.meeting_times.isinf().double().mean())
+
+    def improves_on(self, other: "Trial") -> bool:
+        if other.share_unmet > 0.1 and self.share_unmet < other.share_unmet - 0.05:
+            return True
+        return self.cost < 0.9 * other.cost and self.share_unmet <= other.share_unmet
+
+
+@dataclass
+class Pilot:
+    algorithm: Algorithm
+    request: Request
+    target: Target
+    potential: Potential
+    generator: Generator
+    progress: Progress
+    num_chains: int = 128
+
+    def __post_init__(self) -> None:
+        if self.potential.path == "loop":
+            self.num_chains = 16
+        self._last_trial: Trial | None = None
+
+    def untuned(self) -> Settings:
+        """The kernel exactly as asked for, with Pyro's defaults for whatever was left out."""
+        step_size = self.request.step_size or 1.0
+        metric = moved_like(self.request.metric or UnitMetric(), self.target.probes)
+        num_steps = self.request.num_steps_for(step_size, 2 * math.pi)
+        return Settings(step_size, num_steps, _MEETING_SCALE_PER_STEP * step_size, metric=metric)
+
+    def settings_without_warm_up(self, position: Tensor) -> Settings:
+        """Only a step size that works at one point, as Pyro finds when given no warm-up."""
+        settings = self.untuned()
+        if not self.request.adapt_step_size:
+            return settings
+        copies = position.repeat(8, 1)
+        settings = self._fit_scales(settings, settings.step_size, 2 * math.pi, copies)
+        num_steps = self.request.num_steps_for(settings.step_size, 2 * math.pi)
+        return replace(settings, num_steps=num_steps)
+
+    def settings(self, needs_starts: bool, keeps_starts: bool = False) -> Settings:
+        """Everything but k, m and lag. With `keeps_starts`, starts are returned if any are found."""
+        request, settings = self.request, self.untuned()
+        tunes_length = not (request.fixes_length or isinstance(self.algorithm.move, NoUTurn))
+        if not (needs_starts or tunes_length or request.adapt_step_size or request.adapts_metric):
+            return settings
+        count = self._affordable(self.num_chains, 16, minimum=16)
+        starts = finite_starts(self.target.starts, count, self.potential, self.generator)[0]
+        full_mass = request.full_mass if request.adapts_metric else None
+        found = explore(self.potential, starts, full_mass, self.generator, self.progress)
+        pool = found.history.positions[-4:].flatten(0, 1)
+        settings = replace(
+            settings,
+            metric=found.metric if request.adapts_metric else settings.metric,
+            starts=pool,
+            warnings=doubts_about(found, self.target.density.layout),
+        )
+        is_metropolis = isinstance(self.algorithm.move, Metropolis)
+        width = _widest_deviation(settings.metric.whiten(pool - pool[0]))
+        duration = width * (_METROPOLIS_DURATION if is_metropolis else _DURATION)
+        if request.adapt_step_size:
+            guess = found.step_size if request.adapts_metric else request.step_size or width / 4
+            settings = self._fit_scales(settings, guess, duration, found.history.positions[-1])
+        if not isinstance(self.algorithm.move, NoUTurn):
+            num_steps = request.num_steps_for(settings.step_size, duration)
+            settings = replace(settings, num_steps=num_steps)
+        if tunes_length or request.adapt_step_size:
+            settings = self._search(settings, tunes_length)
+        return settings if needs_starts or keeps_starts else replace(settings, starts=None)
+
+    def meeting_times(self, settings: Settings, max_steps: int) -> Tensor:
+        """At lag 1, from the distribution that the run itself will start from."""
+        trial = self._last_trial
+        if trial is None or trial.settings is not settings or trial.share_unmet:
+            trial = self._try(settings, max_steps, "Pilot: meeting times")
+        return trial.meeting_times
+
+    def _affordable(self, count: int, num_points: int, minimum: int) -> int:
+        fitting = PILOT_BYTES // (2 * bytes_per_chain(num_points, self.target.probes))
+        return max(minimum, min(count, fitting))
+
+    def _fit_scales(
+        self, settings: Settings, step_size: float, duration: float, position: Tensor
+    ) -> Settings:
+        """Rejections go as the square of the step size, and the cube of the Langevin scale."""
+        request, potential = self.request, self.potential
+        pairing = Pairing.alone(len(position), self.generator)
+        state = settings.transition(self.algorithm, potential).dynamics.state_at(position)
+        # Rounding of the energy causes rejections that no step size would avoid.
+        noise = float(state.potential.abs().median()) * torch.finfo(position.dtype).eps
+        rejection = min(0.9, 1 - request.target_accept_prob + noise)
+        scale, num_close = step_size, 0
+        self.progress.phase("Pilot: step size", 5)
+        for _ in range(50):
+            num_steps = request.num_steps or min(request.num_steps_for(step_size, duration), 16)
+            trial = Settings(step_size, num_steps, scale, _JITTER, settings.metric)
+            before = potential.num_gradients
+            state, info = trial.transition(self.algorithm, potential)(state, pairing)
+            assert info.meeting_acceptance is not None
+            factor = _correction(info.acceptance, rejection, 2)
+            num_close += 0.7 < factor < 1.4
+            gain = 1 / max(1, num_close) ** 0.7
+            step_size *= factor**gain
+            step_size = min(max(step_size, request.min_stepsize), request.max_stepsize)
+            scale *= _correction(info.meeting_acceptance, 1 - _MEETING_ACCEPTANCE + noise, 3) ** gain
+            scale = min(max(scale, step_size / 4), 2 * step_size)
+            self.progress.show(num_close)
+            if num_close == 5:
+                break
+        return replace(
+            settings,
+            step_size=step_size,
+            num_steps=max(1, (potential.num_gradients - before) // len(position) - 1),
+            meeting_scale=scale,
+            jitter=_JITTER,
+        )
+
+    def _search(self, settings: Settings, tunes_length: bool) -> Settings:
+        """Try longer and finer trajectories, for as long as meeting gets cheaper."""
+        changes = [(1.0, 2.0)] * tunes_length
+        if self.request.adapt_step_size and settings.step_size >= 2 * self.request.min_stepsize:
+            changes.append((0.5, 1.0 if self.request.num_steps else 2.0))
+        best = base = self._try(settings, _TRIAL_STEPS, "Pilot: trying settings")
+        if best.has_divergences and best.typical_time <= _QUICK_MEETING:
+            changes = [change for change in changes if change[0] < 1]
+        for _ in range(_MAX_TRIALS):
+            if not changes or (best.typical_time <= _QUICK_MEETING and not best.has_divergences):
+                break
+            step_factor, length_factor = changes[0]
+            num_steps = math.ceil(base.settings.num_steps * length_factor)
+            if num_steps > max(self.request.max_num_steps, self.request.num_steps or 0):
+                changes.pop(0)
+                continue
+            candidate = replace(
+                base.settings,
+                step_size=base.settings.step_size * step_factor,
+                meeting_scale=base.settings.meeting_scale * step_factor**0.5,
+                num_steps=num_steps,
+            )
+            trial = self._try(candidate, _TRIAL_STEPS, "Pilot: trying settings")
+            if trial.improves_on(best):
+                best = base = trial
+            elif trial.share_unmet > 0.9 and best.share_unmet > 0.9:
+                # With nothing meeting there is no slope to follow: go on, by turns longer and finer.
+                base, changes = trial, [*changes[1:], changes[0]]
+            else:
+                base, changes = best, changes[1:]
+        self._last_trial = best
+        return best.settings
+
+    def _try(self, settings: Settings, max_steps: int, phase: str) -> Trial:
+        starts = self.target.starts if settings.starts is None else PoolStarts(settings.starts)
+        num_points = self.algorithm.move.points_held(settings.num_steps)
+        count = self._affordable(self.num_chains, num_points, minimum=4)
+        pairs = lagged_pairs(
+            self.algorithm,
+            self.potential,
+            settings,
+            starts,
+            count,
+            self.generator,
+            lag=1,
+            horizon=0,
+            max_steps=max_steps,
+        )
+        before = self.potential.num_gradients
+        self.progress.phase(phase, count)
+        for moment in pairs:
+            self.potential.expect(settings.num_steps, len(moment.pairs))
+            self.progress.show(pairs.num_met, f"pairs met, step {moment.time}")
+        self.progress.show(pairs.num_met, "pairs met")
+        # The slow pairs set k and m, so they count for more than their share.
+        typical_time = float(pairs.meeting_times.clamp(max=2 * max_steps).square().mean().sqrt())
+        divergence_rate = max(0, int(pairs.num_divergences) - 1) / pairs.num_transitions
+        gradients_per_step = (self.potential.num_gradients - before) / pairs.num_transitions
+        cost = typical_time * gradients_per_step * (1 + min(4, 1000 * divergence_rate))
+        return Trial(settings, pairs.meeting_times, typical_time, cost, divergence_rate > 0)
+
+
+def _widest_deviation(points: Tensor) -> float:
+    """From the central 80%, which heavy tails do not inflate."""
+    ordered, cut = points.sort(0).values, len(points) // 10
+    return max(float((ordered[-1 - cut] - ordered[cut]).max()) / 2.56, 1e-30)
+
+
+def _correction(acceptance: Tensor, wanted_rejection: float, order: int) -> float:
+    rejection = 1 - float(acceptance.mean())
+    if rejection > max(0.8, wanted_rejection + 0.05):
+        return 0.3
+    return min(3.0, (wanted_rejection / max(rejection, 1e-6)) ** (1 / order))
