@@ -1,6 +1,6 @@
 """The transportation simplex, for a batch of problems at once.
 
-Weights and costs are rounded to 64-bit integers, so every comparison is exact. The weights are
+Weights and costs are rounded to whole numbers, so every comparison is exact. The weights are
 then perturbed (Orden's method) so that no basic flow is ever zero: each pivot lowers the cost,
 and the method cannot cycle.
 """
@@ -24,9 +24,9 @@ class _Basis(NamedTuple):
 
 def solve_exactly(mu: Tensor, nu: Tensor, cost: Tensor) -> Tensor:
     num_problems, size = mu.shape
-    # Duals are signed sums of up to 2K costs, which must not overflow.
+    # Duals are signed sums of up to 2K costs, which must stay exact in float64.
+    cost = (relative_cost(mu, nu, cost) * 2 ** (51 - size.bit_length())).round()
     resolution = 2 ** min(52, 60 - size.bit_length())
-    cost = (relative_cost(mu, nu, cost) * resolution).round().long()
     supply, demand = _perturbed_cumulative_weights(mu, nu, resolution)
     cells, flows = _optimise(_north_west_corner(supply, demand, cost), cost)
     mass = (flows // (size + 1)).double() / resolution
@@ -58,7 +58,8 @@ def _north_west_corner(supply: Tensor, demand: Tensor, cost: Tensor) -> _Basis:
     new_nodes = torch.where(steps_down, rows, size + columns)
     signs = 2 * steps_down.to(torch.int8) - 1
     turns = signs * (steps_down != steps_down.roll(-1, 1))
-    paths = (signs[:, :, None] * turns[:, None, :]).tril(-1)
+    is_earlier = turns.new_ones(2 * size - 1, 2 * size - 1).tril(-1)
+    paths = signs[:, :, None] * is_earlier * turns[:, None, :]
     paths.diagonal(dim1=1, dim2=2).fill_(1)
     inverse = paths.new_zeros(num_problems, 2 * size, 2 * size - 1)
     inverse[torch.arange(num_problems, device=cost.device)[:, None], new_nodes] = paths
@@ -75,27 +76,31 @@ def _optimise(basis: _Basis, cost: Tensor) -> tuple[Tensor, Tensor]:
     size = cost.shape[1]
     problems = torch.arange(len(cost), device=cost.device)
     while len(problems):
-        reduced = (cost - basis.duals[:, :size, None]).sub_(basis.duals[:, None, size:])
-        saving, entering = reduced.flatten(1).min(1)
+        # The best column, then its best row: a minimum is much quicker to find than its place.
+        reduced = cost - basis.duals[:, :size, None]
+        saving, column = (reduced.amin(1) - basis.duals[:, size:]).min(1)
+        row = reduced.gather(2, column[:, None, None].expand(-1, size, 1))[:, :, 0].argmin(1)
         is_open = saving < 0
         # Retiring copies the batch, so it waits for a fair share. Until then solved rows idle.
         if 4 * int(is_open.sum()) <= 3 * len(problems):
             cells[problems], flows[problems] = basis.cells, basis.flows
             keep = is_open.nonzero()[:, 0]
-            basis = _Basis(*(part[keep] for part in basis))
-            problems, cost, saving, entering = (x[keep] for x in (problems, cost, saving, entering))
-        _pivot(basis, entering, saving, size)
+            basis = _Basis(*(part.index_select(0, keep) for part in basis))
+            problems, cost, saving, row, column = (part.index_select(0, keep) for part in (problems, cost, saving, row, column))
+        _pivot(basis, row, column, saving, size)
     return cells, flows
 
 
-def _pivot(basis: _Basis, entering: Tensor, saving: Tensor, size: int) -> None:
+def _pivot(basis: _Basis, row: Tensor, column: Tensor, saving: Tensor, size: int) -> None:
     """In an optimal basis the entering cell has no reduced cost, so the plan stays optimal."""
-    each = torch.arange(len(entering), device=entering.device)
-    cycle = basis.inverse[each, entering // size] + basis.inverse[each, size + entering % size]
+    first_nodes = torch.arange(0, 2 * size * len(row), 2 * size, device=row.device)
+    paths = basis.inverse.flatten(0, 1)
+    cycle = paths.index_select(0, first_nodes + row)
+    cycle += paths.index_select(0, first_nodes + size + column)
     amount, leaving = basis.flows.masked_fill(cycle <= 0, torch.iinfo(torch.int64).max).min(1)
-    subtree = basis.inverse[each, :, leaving]
+    subtree = basis.inverse.gather(2, leaving[:, None, None].expand(-1, 2 * size, 1))[:, :, 0]
     cycle.scatter_(1, leaving[:, None], 0)
-    basis.cells.scatter_(1, leaving[:, None], entering[:, None])
+    basis.cells.scatter_(1, leaving[:, None], (size * row + column)[:, None])
     basis.flows.sub_(amount[:, None] * cycle)
     basis.inverse.sub_(subtree[:, :, None] * cycle[:, None, :])
     basis.duals.add_(saving[:, None] * subtree)

@@ -9,6 +9,7 @@ from torch import Tensor
 from .metric import Metric
 
 Evaluate = Callable[[Tensor], tuple[Tensor, ...]]
+Advance = Callable[..., tuple[Tensor, ...]]
 
 
 class State(NamedTuple):
@@ -48,3 +49,33 @@ def leapfrog(
     position = torch.addcmul(state.position, step_size, metric.colour(momentum))
     state = state_at(potential, metric, position)
     return state, torch.addcmul(momentum, step_size, state.gradient, value=-0.5)
+
+
+def advance(
+    potential: Evaluate,
+    metric: Metric,
+    momentum: Tensor,
+    step_size: Tensor,
+    restarts: Tensor,
+    restart_position: Tensor,
+    restart_gradient: Tensor,
+    restart_momentum: Tensor,
+    position: Tensor,
+    gradient: Tensor,
+    next_position: Tensor,
+    next_gradient: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """All of one step of a stored trajectory, in plain tensors, so that it can be compiled whole.
+
+    Rows marked in `restarts` ``[B, 1]`` jump first. It fills the last two arguments, and returns
+    the momentum, the potential and the energy.
+    """
+    position = torch.where(restarts, restart_position, position)
+    gradient = torch.where(restarts, restart_gradient, gradient)
+    momentum = torch.where(restarts, restart_momentum, momentum)
+    unread_potential = step_size
+    here = State(position, unread_potential, gradient)
+    there, momentum = leapfrog(potential, metric, here, momentum, step_size)
+    next_position.copy_(there.position)
+    next_gradient.copy_(there.gradient)
+    return momentum, there.potential, energy(there, momentum)

@@ -1,11 +1,12 @@
 """Whole trajectories, kept so that a point can be chosen afterwards."""
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .leapfrog import Evaluate, State, energy, leapfrog, state_at
+from .leapfrog import Advance, Evaluate, State, advance, energy, leapfrog, state_at
 from .metric import Metric
 
 
@@ -19,9 +20,9 @@ class Trajectory(NamedTuple):
     momenta: list[Tensor]  # K of [B, d], for one-way trajectories
 
     def at(self, index: Tensor) -> State:
-        each = torch.arange(len(index), device=index.device)
+        rows = index * len(index) + torch.arange(len(index), device=index.device)
         parts = (self.positions, self.potentials, self.gradients)
-        return State(*(part[index, each] for part in parts))
+        return State(*(part.flatten(0, 1).index_select(0, rows) for part in parts))
 
 
 def bytes_per_chain(num_points: int, position: Tensor) -> int:
@@ -30,11 +31,15 @@ def bytes_per_chain(num_points: int, position: Tensor) -> int:
 
 
 class Dynamics:
-    """A potential under a metric. A trajectory is valid until the next one is asked for."""
+    """A potential under a metric. A trajectory is valid until the next one is asked for.
 
-    def __init__(self, potential: Evaluate, metric: Metric) -> None:
+    `fused` is `advance` for this potential and metric, compiled.
+    """
+
+    def __init__(self, potential: Evaluate, metric: Metric, fused: Advance | None = None) -> None:
         self.potential = potential
         self.metric = metric
+        self._fused = fused
         self._workspace: Tensor | None = None
 
     def state_at(self, position: Tensor) -> State:
@@ -59,18 +64,19 @@ class Dynamics:
         positions, gradients = self._buffers(num_steps + 1, start.position)
         positions[0], gradients[0] = start.position, start.gradient
         potentials, energies, momenta = [start.potential], [energy(start, momentum)], [momentum]
-        state, backward = start, -momentum
-        if num_forward is not None:
-            turns = torch.arange(num_steps, device=momentum.device)[:, None] == num_forward
-        for step in range(num_steps):
-            if num_forward is not None:
-                state = start.where(turns[step], state)
-                momentum = torch.where(turns[step, :, None], backward, momentum)
-            state, momentum = self.leapfrog(state, momentum, step_size)
-            positions[step + 1], gradients[step + 1] = state.position, state.gradient
-            potentials.append(state.potential)
-            energies.append(energy(state, momentum))
-            if num_forward is None:
+        slots = list(zip(positions.unbind(), gradients.unbind()))
+        restart = (start.position.contiguous(), start.gradient.contiguous(), -momentum)
+        steps = torch.arange(num_steps, device=momentum.device)[:, None, None]
+        is_one_way = num_forward is None
+        if num_forward is None:
+            num_forward = steps.new_full((len(momentum),), num_steps)
+        turns = steps == num_forward[:, None]
+        step = self._fused or functools.partial(advance, self.potential, self.metric)
+        for turn, here, there in zip(turns.unbind(), slots, slots[1:]):
+            momentum, potential, total = step(momentum, step_size, turn, *restart, *here, *there)
+            potentials.append(potential)
+            energies.append(total)
+            if is_one_way:
                 momenta.append(momentum)
         return Trajectory(
             positions, gradients, torch.stack(potentials), torch.stack(energies), momenta

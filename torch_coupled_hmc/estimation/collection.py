@@ -13,8 +13,8 @@ from .measure import SignedMeasure
 from .pairs import LaggedPairs, Moment
 
 Observe = Callable[[Tensor], Tensor]
-# Small enough for the temporaries of one slice of a trajectory to stay in a processor's cache.
-_SLICE_ELEMENTS = 2**19
+# Small enough for the temporaries of a slice of the pairs to stay in a processor's cache.
+_SLICE_ELEMENTS = 2**18
 
 
 class Estimates(NamedTuple):
@@ -71,13 +71,14 @@ class Collector:
             self._centre(moment)
         num_draws = moment.pairing.num_free * (window.k <= moment.time <= window.m)
         for terms in terms_at(moment, window, uses_trajectory):
-            size = max(1, _SLICE_ELEMENTS // terms.positions[0].numel())
-            for positions, weights in zip(terms.positions.split(size), terms.weights.split(size)):
-                values = self._h(positions.flatten(0, 1))
-                self.sums.add(values.unflatten(0, weights.shape), weights, terms.pairs)
+            size = max(1, _SLICE_ELEMENTS // (len(terms.weights) * self._width))
+            for start in range(0, len(terms.pairs), size):
+                rows = slice(start, start + size)
+                part = Terms(terms.positions[:, rows], terms.weights[:, rows], terms.pairs[rows])
+                values = self._h(part.positions.flatten(0, 1))
+                self.sums.add(values.unflatten(0, part.weights.shape), part.weights, part.pairs)
                 if keeps == "terms":
-                    part = Terms(positions, weights, terms.pairs)
-                    self._keep(part, values, num_draws * (not uses_trajectory))
+                    self._keep(part, values, 0 if uses_trajectory else num_draws - start)
         if uses_trajectory and self._atoms is not None:
             for terms in terms_at(moment, window, uses_trajectory=False):
                 part = terms._replace(weights=terms.weights * (keeps == "points"))
@@ -87,6 +88,7 @@ class Collector:
         """Nothing has been added yet. Pairs that were given up on before time k are missing."""
         rows = slice(moment.pairing.num_free)
         values = self._h(moment.position[rows])
+        self._width = max(values.shape[1], moment.position.shape[1])
         centres = values.new_zeros(self._num_pairs, values.shape[1])
         self.sums = RunningSums(centres.index_copy_(0, moment.pairs[rows], values))
 

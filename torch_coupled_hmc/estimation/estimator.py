@@ -76,7 +76,10 @@ class RunningSums:
     def add(self, values: Tensor, weights: Tensor, pairs: Tensor) -> None:
         """Take values ``[K, n, p]`` with the weights and pairs of their `Terms`."""
         weights = weights[:, :, None]
-        offsets = (values - self._centres[pairs]).masked_fill_(weights == 0, 0)
+        offsets = values - self._centres.index_select(0, pairs)
+        # Skipping the mask saves the slowest pass, but asking would stall an accelerator.
+        if not (weights.is_cpu and weights.all()):
+            offsets.masked_fill_(weights == 0, 0)
         weighted = offsets * weights
         self._first.index_add_(0, pairs, weighted.sum(0))
         self._second.index_add_(0, pairs, weighted.mul_(offsets).sum(0))

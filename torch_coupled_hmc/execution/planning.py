@@ -16,6 +16,8 @@ from .problem import Problem
 _SHARD_SIZES = {"cpu": (512, 4096), "loop": (32, 32)}
 _ACCELERATOR_SHARD_SIZES = (4096, 65536)
 _SHARDS_WANTED = 8
+# What Python's own work in a leapfrog step comes to, for each row of a usual shard.
+_ELEMENTS_IN_OVERHEAD = 500
 # A float64 weight, the pair's index and a flag.
 _BYTES_BESIDE_AN_ATOM = 17
 
@@ -59,7 +61,9 @@ def trajectory_pays(problem: Problem) -> bool:
     if isinstance(problem.recipe.algorithm.move, Metropolis) or problem.h.batched.path == "loop":
         return False
     averaging = problem.h.batched.elements_per_row + 4 * problem.h.layout.size
-    return averaging <= problem.potential.batched.elements_per_row + 256
+    stepping = problem.potential.batched.elements_per_row + 10 * problem.target.probes.shape[1]
+    # It seldom does less than halve the variance, so it may double the cost.
+    return averaging <= stepping + _ELEMENTS_IN_OVERHEAD
 
 
 def plan_averaging(

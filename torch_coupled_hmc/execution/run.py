@@ -23,7 +23,11 @@ from .problem import Problem
 from .shards import Shard, Task
 
 DEFAULT_MAX_STEPS, _PILOT_MAX_STEPS = 10_000, 2_000
-_HORIZON_PER_BURN_IN = 10
+
+
+def _usual_horizon(burn_in: int) -> int:
+    """Ten burn-ins make their cost small. Where they are long, five keep the wait bearable."""
+    return max(5 * burn_in, min(10 * burn_in, 300))
 
 
 @dataclass(frozen=True)
@@ -158,7 +162,7 @@ class Run:
                 raise self._failure(times, max_steps, settings, None, problem.potential.num_gradients)
             usual = math.ceil(times.quantile(0.99))
             k = k if k is not None else usual if m is None else min(usual, m // 2)
-            m = m if m is not None else _HORIZON_PER_BURN_IN * max(k, usual)
+            m = m if m is not None else _usual_horizon(max(k, usual))
             lag = lag or usual
         if k > m:
             raise ValueError(f"k = {k} exceeds m = {m}, one of them from settings. Give both.")

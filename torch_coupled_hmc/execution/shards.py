@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..dynamics.fusion import fused_advance
 from ..estimation.collection import Averaging, Collector, Estimates, collect
+from ..estimation.pairs import LaggedPairs
 from ..potentials.placement import GLOBAL_STATE_LOCK
 from ..potentials.starts import PoolStarts
 from ..randomness import Stream
 from ..results import storage
-from ..tuning.pilot import lagged_pairs
+from ..transitions.metropolis import Metropolis
+from ..tuning.pilot import starter
 from ..tuning.settings import Settings
 from .problem import Problem, Recipe
 
@@ -46,12 +49,14 @@ def run_shard(
 ) -> Estimates:
     """`report` is told the time and the number of pairs met."""
     potential = problem.potential.with_new_count()
-    settings = task.settings.moved_like(problem.target.probes)
-    pairs = lagged_pairs(
-        problem.recipe.algorithm,
-        potential,
-        settings,
-        problem.target.starts if settings.starts is None else PoolStarts(settings.starts),
+    settings, algorithm, fused = task.settings, problem.recipe.algorithm, None
+    if not isinstance(algorithm.move, Metropolis):  # which stores no trajectory
+        fused = fused_advance(potential, settings.metric, problem.target.probes)
+    transition = settings.transition(algorithm, potential, fused)
+    starts = problem.target.starts if settings.starts is None else PoolStarts(settings.starts)
+    pairs = LaggedPairs(
+        transition,
+        starter(transition, starts),
         shard.size,
         problem.generator(Stream.SHARD, shard.number),
         lag=task.lag,

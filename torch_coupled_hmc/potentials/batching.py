@@ -182,7 +182,7 @@ class BatchedFunction:
             found = trace(points[:rows])
             applies = found[-1] if trace.is_conditional else slice(None)
             for fast, plain in zip(found, expected):
-                if not _agree(fast[applies], plain[:rows][applies], tolerance):
+                if not agree(fast[applies], plain[:rows][applies], tolerance):
                     raise Untraceable("gives other values when traced than when called")
 
     def _warn(self, complaint: str) -> None:
@@ -202,7 +202,7 @@ def _checksum(tensor: Tensor) -> Tensor:
     return total
 
 
-def _agree(fast: Tensor, plain: Tensor, tolerance: float) -> bool:
+def agree(fast: Tensor, plain: Tensor, tolerance: float) -> bool:
     if fast.shape != plain.shape:
         return False
     size = plain.nan_to_num(0, 0, 0).abs()

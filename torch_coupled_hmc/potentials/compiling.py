@@ -17,15 +17,13 @@ def compile_for_any_rows(function: TensorFunction, examples: Sequence[Tensor]) -
     """Hand `function` to the compiler behind `torch.compile`, to be called without its guards.
 
     The guards cost more than a small model's gradient. In their place callers promise tensors
-    like `examples`, contiguous, except that a leading size equal to that of the first example
-    may be any size above one.
+    like `examples`, contiguous, with any number of rows above one.
     """
-    rows = len(examples[0])
 
     def with_fixed_sizes(*tensors: Tensor) -> tuple[Tensor, ...]:
         for tensor, example in zip(tensors, examples):
             for dimension, size in enumerate(example.shape):
-                if dimension or size != rows:
+                if dimension:
                     torch._check(tensor.shape[dimension] == size)
         return function(*tensors)
 
@@ -48,7 +46,7 @@ def compile_for_any_rows(function: TensorFunction, examples: Sequence[Tensor]) -
             fact.subs(symbol, rows) for fact in assumptions if fact.free_symbols == {symbol}
         )
 
-    return lambda *tensors: (compiled if suits(len(tensors[0])) else function)(*tensors)
+    return lambda *tensors: (compiled if suits(tensors[0].shape[0]) else function)(*tensors)
 
 
 _OPTIONS = {"size_asserts": False, "alignment_asserts": False, "compile_threads": 1}

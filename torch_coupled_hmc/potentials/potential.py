@@ -1,12 +1,17 @@
 """The batched potential that the dynamics call."""
 
 import copy
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .batching import BatchedFunction, evaluate_rows
+from .compiling import TensorFunction
 from .density import Density
+from .fusing import Step, compile_around
+from .placement import GLOBAL_STATE_LOCK
 
 # A rough cost model, in seconds. It reads no clock, so that one seed gives one result.
 _COMPILATION_COST = 18.0
@@ -37,6 +42,7 @@ class Potential:
         )
         self._jit_compile = jit_compile
         self._forgone_saving = 0.0
+        self._fused: list[Any] = []  # shared with copies
         self.num_gradients = 0
         if jit_compile:
             self.batched.compile()
@@ -50,6 +56,27 @@ class Potential:
         self.num_gradients += len(positions)
         value, gradient = self.batched(positions)
         return value, gradient
+
+    def fuse(
+        self, key: object, step: Step, examples: Callable[[int], list[Tensor]]
+    ) -> TensorFunction | None:
+        """Compile ``step(potential, *tensors)`` whole, if the potential itself is compiled.
+
+        `step` evaluates the potential once, and all its tensors are rows. `examples` makes them,
+        for a number of rows. The compiled code is reused for as long as `key` is the same object.
+        """
+        with GLOBAL_STATE_LOCK:
+            if not self._fused or self._fused[0] is not key:
+                self._fused[:] = key, compile_around(self.batched, step, examples)
+            fused = self._fused[1]
+        if fused is None:
+            return None
+
+        def counted(*tensors: Tensor) -> tuple[Tensor, ...]:
+            self.num_gradients += tensors[0].shape[0]
+            return fused(*tensors)
+
+        return counted
 
     def with_new_count(self) -> "Potential":
         twin = copy.copy(self)

@@ -7,9 +7,9 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import Transform, biject_to, constraints
 
-from .pyro_sites import Site, UnsupportedModel, check_subsampling
+from .pyro_sites import Site, UnsupportedModel, bounds_of, check_subsampling
 
 
 class _LatentHandler(Messenger):
@@ -30,7 +30,7 @@ class _LatentHandler(Messenger):
         """Built at every visit, because a support may depend on other latents."""
         if site["name"] in self.transforms:
             return self.transforms[site["name"]].inv
-        support = site["fn"].support
+        support = _without_mixtures(site["fn"].support)
         try:
             return biject_to(support)
         except NotImplementedError:
@@ -47,6 +47,17 @@ class _LatentHandler(Messenger):
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         raise NotImplementedError
+
+
+def _without_mixtures(support: Any) -> Any:
+    """A mixture has its components' support, if they share one, but torch gives it no bijection."""
+    if isinstance(support, constraints.independent):
+        base = _without_mixtures(support.base_constraint)
+        if base is not support.base_constraint:
+            return constraints.independent(base, support.reinterpreted_batch_ndims)
+    elif isinstance(support, constraints.MixtureSameFamilyConstraint) and not bounds_of(support):
+        return _without_mixtures(support.base_constraint)
+    return support
 
 
 class Survey(_LatentHandler):

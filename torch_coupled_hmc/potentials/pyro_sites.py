@@ -51,8 +51,11 @@ def _support(site: Site) -> Any:
 
 
 def tensor_bounds(site: Site) -> list[Tensor]:
-    """The bounds of the site's support that are parameters, and so may depend on latents."""
-    support = _support(site)
+    return bounds_of(_support(site))
+
+
+def bounds_of(support: Any) -> list[Tensor]:
+    """Those that are parameters, and so may depend on latents."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     bounds = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]

@@ -31,7 +31,7 @@ def fit_dense(positions: Tensor, gradients: Tensor, old: Metric) -> Metric:
     identity = torch.eye(positions.shape[1], dtype=torch.float64, device=positions.device)
     precise = moved_like(old, identity)
     centred = precise.whiten(_centred(positions)), precise.pull_back(_centred(gradients))
-    stretch, directions = _geometric_mean(*centred)
+    stretch, directions = _geometric_mean(*centred, len(identity) / len(positions) / 2)
     factor = precise.colour((directions * stretch).T).T
     inverse_factor = (precise.whiten(identity) @ directions / stretch).T
     return _if_finite(DenseMetric(factor.contiguous(), inverse_factor.contiguous()), old, positions)
@@ -48,7 +48,7 @@ def fit_low_rank(positions: Tensor, gradients: Tensor, old: Metric) -> Metric:
     inside = [rows[half:] @ basis for rows in both]
     outside = [(rows[half:] - part @ basis.T).norm() for rows, part in zip(both, inside)]
     bulk = (outside[0] / outside[1]).sqrt()
-    stretch, directions = _geometric_mean(inside[0] / bulk, inside[1] * bulk)
+    stretch, directions = _geometric_mean(inside[0] / bulk, inside[1] * bulk, 0)
     keep = (stretch > _WORTHWHILE_STRETCH) | (stretch < 1 / _WORTHWHILE_STRETCH)
     scale = _scales(diagonal, bulk.expand(1, positions.shape[1])) * bulk
     metric = LowRankMetric(scale, basis @ directions[:, keep], stretch[keep])
@@ -83,13 +83,13 @@ def _leading_directions(rows: Tensor, rank: int) -> Tensor:
     return rows.T @ torch.linalg.eigh(rows @ rows.T).eigenvectors[:, -rank:]
 
 
-def _geometric_mean(positions: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+def _geometric_mean(positions: Tensor, gradients: Tensor, shrinkage: float) -> tuple[Tensor, Tensor]:
     """The deviations and axes of the S that solves ``S Cov(gradients) S = Cov(positions)``."""
     count, dimension = positions.shape
     identity = torch.eye(dimension, dtype=positions.dtype, device=positions.device)
     first, second = ((rows.T @ rows / count).nan_to_num(0, 0, 0) for rows in (positions, gradients))
-    # The same ridge on both pulls towards the identity, the more the fewer the points.
-    ridge = min(first.trace(), second.trace()) / dimension * (dimension / count) / 2
+    # The same ridge on both pulls towards the identity.
+    ridge = min(first.trace(), second.trace()) / dimension * shrinkage
     first, second = (c + (ridge + 1e-13 * c.trace() + 1e-100) * identity for c in (first, second))
     values, axes = torch.linalg.eigh(second)
     root = axes * values.sqrt()

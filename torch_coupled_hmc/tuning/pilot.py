@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -10,7 +9,7 @@ from torch import Generator, Tensor
 from ..dynamics.leapfrog import State
 from ..dynamics.metric import UnitMetric, moved_like
 from ..dynamics.trajectory import bytes_per_chain
-from ..estimation.pairs import LaggedPairs
+from ..estimation.pairs import LaggedPairs, Start
 from ..potentials.potential import Potential
 from ..potentials.starts import PoolStarts, Starts, finite_starts
 from ..potentials.target import Target
@@ -18,9 +17,10 @@ from ..progress import Progress
 from ..transitions.metropolis import Metropolis
 from ..transitions.nuts import NoUTurn
 from ..transitions.records import Pairing
-from ..transitions.transition import Algorithm
+from ..transitions.transition import Algorithm, Transition
 from .doubts import doubts_about
 from .exploration import PILOT_BYTES, explore
+from .search import TRIAL_STEPS, Trial, search
 from .settings import Request, Settings
 
 _JITTER = 0.2
@@ -28,43 +28,15 @@ _MEETING_SCALE_PER_STEP = 1.0
 _MEETING_ACCEPTANCE = 0.85
 # In deviations of the widest coordinate. Metropolis pairs close up most in a quarter of a period.
 _DURATION, _METROPOLIS_DURATION = 4.0, 1.5
-_QUICK_MEETING = 6.0
-_TRIAL_STEPS = 60
-_MAX_TRIALS = 7
 
 
-def lagged_pairs(
-    algorithm: Algorithm,
-    potential: Potential,
-    settings: Settings,
-    starts: Starts,
-    num_pairs: int,
-    generator: Generator,
-    **limits: int,
-) -> LaggedPairs:
+def starter(transition: Transition, starts: Starts) -> Start:
     def start(count: int, generator: Generator) -> State:
-        position, value, gradient = finite_starts(starts, count, potential, generator)
-        return State(position, value, settings.metric.pull_back(gradient))
+        dynamics = transition.dynamics
+        position, value, gradient = finite_starts(starts, count, dynamics.potential, generator)
+        return State(position, value, dynamics.metric.pull_back(gradient))
 
-    transition = settings.transition(algorithm, potential)
-    return LaggedPairs(transition, start, num_pairs, generator, **limits)
-
-
-class Trial(NamedTuple):
-    settings: Settings
-    meeting_times: Tensor
-    typical_time: float
-    cost: float
-    has_divergences: bool
-
-    @property
-    def share_unmet(self) -> float:
-        return float(self.meeting_times.isinf().double().mean())
-
-    def improves_on(self, other: "Trial") -> bool:
-        if other.share_unmet > 0.1 and self.share_unmet < other.share_unmet - 0.05:
-            return True
-        return self.cost < 0.9 * other.cost and self.share_unmet <= other.share_unmet
+    return start
 
 
 @dataclass
@@ -177,35 +149,13 @@ class Pilot:
         )
 
     def _search(self, settings: Settings, tunes_length: bool) -> Settings:
-        """Try longer and finer trajectories, for as long as meeting gets cheaper."""
-        changes = [(1.0, 2.0)] * tunes_length
-        if self.request.adapt_step_size and settings.step_size >= 2 * self.request.min_stepsize:
-            changes.append((0.5, 1.0 if self.request.num_steps else 2.0))
-        best = base = self._try(settings, _TRIAL_STEPS, "Pilot: trying settings")
-        if best.has_divergences and best.typical_time <= _QUICK_MEETING:
-            changes = [change for change in changes if change[0] < 1]
-        for _ in range(_MAX_TRIALS):
-            if not changes or (best.typical_time <= _QUICK_MEETING and not best.has_divergences):
-                break
-            step_factor, length_factor = changes[0]
-            num_steps = math.ceil(base.settings.num_steps * length_factor)
-            if num_steps > max(self.request.max_num_steps, self.request.num_steps or 0):
-                changes.pop(0)
-                continue
-            candidate = replace(
-                base.settings,
-                step_size=base.settings.step_size * step_factor,
-                meeting_scale=base.settings.meeting_scale * step_factor**0.5,
-                num_steps=num_steps,
-            )
-            trial = self._try(candidate, _TRIAL_STEPS, "Pilot: trying settings")
-            if trial.improves_on(best):
-                best = base = trial
-            elif trial.share_unmet > 0.9 and best.share_unmet > 0.9:
-                # With nothing meeting there is no slope to follow: go on, by turns longer and finer.
-                base, changes = trial, [*changes[1:], changes[0]]
-            else:
-                base, changes = best, changes[1:]
+        best = search(
+            settings,
+            lambda candidate: self._try(candidate, TRIAL_STEPS, "Pilot: trying settings"),
+            self.target.probes.shape[1],
+            tunes_length,
+            self.request,
+        )
         self._last_trial = best
         return best.settings
 
@@ -213,11 +163,10 @@ class Pilot:
         starts = self.target.starts if settings.starts is None else PoolStarts(settings.starts)
         num_points = self.algorithm.move.points_held(settings.num_steps)
         count = self._affordable(self.num_chains, num_points, minimum=4)
-        pairs = lagged_pairs(
-            self.algorithm,
-            self.potential,
-            settings,
-            starts,
+        transition = settings.transition(self.algorithm, self.potential)
+        pairs = LaggedPairs(
+            transition,
+            starter(transition, starts),
             count,
             self.generator,
             lag=1,
@@ -230,12 +179,7 @@ class Pilot:
             self.potential.expect(settings.num_steps, len(moment.pairs))
             self.progress.show(pairs.num_met, f"pairs met, step {moment.time}")
         self.progress.show(pairs.num_met, "pairs met")
-        # The slow pairs set k and m, so they count for more than their share.
-        typical_time = float(pairs.meeting_times.clamp(max=2 * max_steps).square().mean().sqrt())
-        divergence_rate = max(0, int(pairs.num_divergences) - 1) / pairs.num_transitions
-        gradients_per_step = (self.potential.num_gradients - before) / pairs.num_transitions
-        cost = typical_time * gradients_per_step * (1 + min(4, 1000 * divergence_rate))
-        return Trial(settings, pairs.meeting_times, typical_time, cost, divergence_rate > 0)
+        return Trial.of(settings, pairs, max_steps, self.potential.num_gradients - before)
 
 
 def _widest_deviation(points: Tensor) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import validation
+from ..dynamics.leapfrog import Advance
 from ..dynamics.metric import METRICS, Metric, UnitMetric, kind_of, moved_like
 from ..dynamics.trajectory import Dynamics
 from ..potentials.potential import Potential
@@ -80,8 +81,8 @@ class Settings:
         """Of shape ``[d]`` or ``[d, d]``; None for the identity."""
         return self.metric.inverse_mass_matrix()
 
-    def transition(self, algorithm: Algorithm, potential: Potential) -> Transition:
-        dynamics = Dynamics(potential, self.metric)
+    def transition(self, algorithm: Algorithm, potential: Potential, fused: Advance | None = None) -> Transition:
+        dynamics = Dynamics(potential, self.metric, fused)
         return Transition(
             algorithm, dynamics, self.step_size, self.num_steps, self.meeting_scale, self.jitter
         )

@@ -1,0 +1,24 @@
+"""Run some or all of the benchmarks, in float64, and print their tables."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+import torch
+
+NAMES = ["gradients", "throughput", "answers", "transport", "efficiency", "growth", "scale"]
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}")
+parser.add_argument("--device", type=torch.device, default="cpu")
+parser.add_argument("--posteriordb", type=Path, help="a folder of data for `answers`")
+options = parser.parse_args()
+if unknown := set(options.names) - set(NAMES):
+    parser.error(f"unknown benchmark {sorted(unknown)}; choose from {NAMES}")
+
+torch.set_default_dtype(torch.float64)
+print(f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads")
+for name in options.names or NAMES:
+    module = importlib.import_module(f"benchmarks.{name}")
+    print(f"\n## {module.__doc__.splitlines()[0]}")
+    module.main(options)

@@ -1,0 +1,137 @@
+"""Gradients a second through `UnbiasedMCMC.run`, against BlackJAX's vmapped HMC."""
+
+import contextlib
+import functools
+import time
+
+import torch
+
+from examples import german_credit
+from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, Langevin, UnbiasedMCMC, targets
+
+from . import eight_schools
+from .tools import print_header, print_row, seconds, seconds_per_call
+
+NUM_CHAINS, NUM_STEPS = 512, 16
+
+
+class Stopwatch:
+    """Stands in for a meeting move, to time a run's steps without its set-up and compilation."""
+
+    def __init__(self):
+        self.move, self.stamps = Langevin(), []
+
+    def finish(self, dynamics, *rest):
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        self.stamps.append((time.perf_counter(), dynamics.potential.num_gradients))
+        return self.move.finish(dynamics, *rest)
+
+
+def our_rate(source, args, init, step_size, num_transitions, num_steps=NUM_STEPS, **options):
+    stopwatch = Stopwatch()
+    fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "jit_compile": True}
+    kernel = CoupledMultinomialHMC(
+        **source, step_size=step_size, num_steps=num_steps, meeting=stopwatch, **fixed
+    )
+    options = {"num_pairs": NUM_CHAINS, "max_draw_bytes": 0, "max_shard_bytes": 2**33} | options
+    window = {"k": 0, "m": num_transitions, "lag": num_transitions}
+    sampler = UnbiasedMCMC(
+        kernel, init=init, max_steps=1, seed=0, disable_progbar=True, **window, **options
+    )
+    # With lag = m all chains run alone for m steps, as BlackJAX's do; the meeting is cut short.
+    with contextlib.suppress(ChainsDidNotMeet):
+        sampler.run(*args)
+    (start, before), (end, after) = stopwatch.stamps[1], stopwatch.stamps[num_transitions - 1]
+    return (after - before) / (end - start)
+
+
+def blackjax_rate(log_density, centre, step_size, num_transitions):
+    import blackjax
+    import jax
+
+    hmc = blackjax.hmc(log_density, step_size, jax.numpy.ones(len(centre)), NUM_STEPS)
+
+    @jax.jit
+    def run(states, key):
+        def step(states, key):
+            return jax.vmap(hmc.step)(jax.random.split(key, NUM_CHAINS), states)[0], None
+
+        return jax.lax.scan(step, states, jax.random.split(key, num_transitions))[0]
+
+    key = jax.random.key(0)
+    states = jax.vmap(hmc.init)(centre + 0.1 * jax.random.normal(key, (NUM_CHAINS, len(centre))))
+    compiled = run.lower(states, key).compile()
+    elapsed = seconds(lambda: jax.block_until_ready(compiled(states, key)))
+    return NUM_CHAINS * NUM_STEPS * num_transitions / elapsed
+
+
+def matrix_product_rate(matrix):
+    """The limit set by the two products of one gradient."""
+    rows = matrix.new_ones(NUM_CHAINS, matrix.shape[1])
+    return NUM_CHAINS / seconds_per_call(lambda: rows @ matrix.T @ matrix)
+
+
+def jax_densities(features, labels, cox):
+    import jax
+    import jax.numpy as jnp
+
+    features, labels, counts, precision = (
+        jnp.asarray(x.cpu().numpy()) for x in (features, labels, cox.counts, cox.precision)
+    )
+
+    def logistic(q):
+        logits, weights, log_variance = features @ q[:-2] + q[-2], q[:-1], q[-1]
+        prior = (weights @ weights * jnp.exp(-log_variance) + len(weights) * log_variance) / 2
+        fit = jnp.sum(labels * logits - jax.nn.softplus(logits))
+        return fit - prior - 0.01 * jnp.exp(log_variance) + log_variance
+
+    def cox_process(q):
+        offset = q - cox.prior_mean
+        return jnp.sum(counts * q - jnp.exp(q) / len(q)) - offset @ (precision @ offset) / 2
+
+    def schools(q):
+        mean, offset, spread = q[0], q[1:-1], jnp.exp(q[-1])
+        misfit = jnp.array(eight_schools.EFFECTS) - mean - spread * offset
+        squares = jnp.sum((misfit / jnp.array(eight_schools.ERRORS)) ** 2 + offset**2)
+        return q[-1] - jnp.log1p((spread / 5) ** 2) - (squares + (mean / 5) ** 2) / 2
+
+    return logistic, cox_process, lambda q: -q @ q / 2, schools
+
+
+def near(centre, count):
+    return centre + 0.1 * torch.randn(count, len(centre), dtype=centre.dtype, device=centre.device)
+
+
+def main(options):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", options.device.type)
+    device = options.device
+    credit = tuple(part.to(device) for part in targets.german_credit())
+    cox = targets.CoxProcess().to(device)
+    logistic, cox_process, gaussian, schools = jax_densities(*credit, cox)
+
+    def module(target):
+        return {"potential_fn": target.to(device)}, (), target.dimension
+
+    in_pyro = {"model": german_credit.model}, credit, 302
+    in_schools = {"model": eight_schools.model}, eight_schools.data(device), 10
+    cases = [
+        ("Logistic regression", *in_pyro, logistic, 0.02, 12, credit[0]),
+        ("Cox process", *module(cox), cox_process, 0.2, 30, cox.precision),
+        ("Gaussian, d = 1000", *module(targets.Gaussian(1000)), gaussian, 0.2, 30, None),
+        ("Gaussian, d = 10", *module(targets.Gaussian(10)), gaussian, 0.2, 500, None),
+        ("Eight schools", *in_schools, schools, 0.2, 500, None),
+    ]
+    print_header(
+        "Target", "BlackJAX", "Ours, point", "Ratio", "Ours, default", "Ratio", "Share of limit"
+    )
+    for name, source, args, dimension, density, step_size, count, matrix in cases:
+        centre = torch.zeros(dimension, dtype=torch.float64, device=device)
+        theirs = blackjax_rate(density, centre.cpu().numpy(), step_size, count)
+        run = source, args, functools.partial(near, centre), step_size, count
+        point, default = our_rate(*run, estimator="point"), our_rate(*run)
+        share = "" if matrix is None else f"{point / matrix_product_rate(matrix):.0%}"
+        print_row(name, theirs, point, point / theirs, default, default / theirs, share)
