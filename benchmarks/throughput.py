@@ -7,7 +7,13 @@ import time
 import torch
 
 from examples import german_credit
-from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, Langevin, UnbiasedMCMC, targets
+from torch_coupled_hmc import (
+    ChainsDidNotMeet,
+    CoupledMultinomialHMC,
+    Langevin,
+    UnbiasedMCMC,
+    targets,
+)
 
 from . import eight_schools
 from .tools import print_header, print_row, seconds, seconds_per_call

@@ -1,6 +1,6 @@
 """Couple two distributions: joint laws with given marginals, for a batch of problems at once."""
 
-from .indices import Exact, Independent, Maximal, Quantile, Sinkhorn, W2
+from .indices import W2, Exact, Independent, Maximal, Quantile, Sinkhorn
 from .plans import exact_plan, maximal_plan, sinkhorn_plan
 
 __all__ = [

@@ -86,7 +86,9 @@ def _optimise(basis: _Basis, cost: Tensor) -> tuple[Tensor, Tensor]:
             cells[problems], flows[problems] = basis.cells, basis.flows
             keep = is_open.nonzero()[:, 0]
             basis = _Basis(*(part.index_select(0, keep) for part in basis))
-            problems, cost, saving, row, column = (part.index_select(0, keep) for part in (problems, cost, saving, row, column))
+            problems, cost, saving, row, column = (
+                part.index_select(0, keep) for part in (problems, cost, saving, row, column)
+            )
         _pivot(basis, row, column, saving, size)
     return cells, flows
 

@@ -87,7 +87,9 @@ class Chain:
 
     def step(self, sample: Any) -> Any:
         density = self._problem.target.density
-        if not torch.equal(self._output.layout.flatten(sample).to(density.dtype), self._flat_sample):
+        if not torch.equal(
+            self._output.layout.flatten(sample).to(density.dtype), self._flat_sample
+        ):
             with density.placement.user_code():
                 self._move_to(density.from_sample(sample)[None])
         if self._time == self._warmup_steps:
@@ -100,7 +102,10 @@ class Chain:
         self._time += 1
         if self._pairing.has_followers and torch.equal(*self._state.position):
             self._meeting_time = self._time - self._warmup_steps
-            self._state, self._pairing = self._state.take(slice(1)), Pairing.alone(1, self._generator)
+            self._state, self._pairing = (
+                self._state.take(slice(1)),
+                Pairing.alone(1, self._generator),
+            )
         self._read_out()
         return self.sample
 

@@ -51,7 +51,9 @@ def run_shards(
     if executor is not None:
         waiting = [shard for shard in shards if shard not in finished]
         for shard, answer in _from_workers(executor, Job(problem, task), waiting):
-            finish(shard, Estimates.from_record(storage.from_bytes(answer, "shard", problem.device)))
+            finish(
+                shard, Estimates.from_record(storage.from_bytes(answer, "shard", problem.device))
+            )
     for shard in shards:
         if shard not in finished:
             size = shard.size
@@ -83,7 +85,11 @@ def _from_workers(executor: Any, job: Job, shards: list[Shard]) -> Iterator[tupl
             concurrent.futures.wait(running, 1, concurrent.futures.FIRST_COMPLETED)
             for future in [future for future in running if future.done()]:
                 shard = running.pop(future)
-                error = concurrent.futures.CancelledError() if future.cancelled() else future.exception()
+                error = (
+                    concurrent.futures.CancelledError()
+                    if future.cancelled()
+                    else future.exception()
+                )
                 if error is None:
                     yield shard, future.result()
                 elif attempts[shard] < _ATTEMPTS:

@@ -66,7 +66,13 @@ def _digest(*parts: str | Tensor) -> str:
     for part in parts:
         if isinstance(part, Tensor):
             digest.update(f"{part.dtype}{tuple(part.shape)}".encode())
-            flat = part.detach().to_dense().cpu().flatten().clone(memory_format=torch.contiguous_format)
+            flat = (
+                part.detach()
+                .to_dense()
+                .cpu()
+                .flatten()
+                .clone(memory_format=torch.contiguous_format)
+            )
             digest.update(flat.view(torch.uint8).numpy())
         else:
             digest.update(part.encode())

@@ -63,7 +63,9 @@ class Run:
         self._progress, self._averages = progress, averages
         self._size = problem.h.layout.size if averages else 0
         planning.check_results_fit(problem, options.num_pairs, self._size)
-        planning.pairs_that_fit(problem, request.num_steps or 1, self._size, options.max_shard_bytes)
+        planning.pairs_that_fit(
+            problem, request.num_steps or 1, self._size, options.max_shard_bytes
+        )
         self._origin = origin_of(problem, averages)
         self._checkpoints: Checkpoints | None = None
 
@@ -159,7 +161,9 @@ class Run:
             max_steps = options.max_steps or _PILOT_MAX_STEPS
             times = pilot.meeting_times(settings, max_steps)
             if times.isinf().any():
-                raise self._failure(times, max_steps, settings, None, problem.potential.num_gradients)
+                raise self._failure(
+                    times, max_steps, settings, None, problem.potential.num_gradients
+                )
             usual = math.ceil(times.quantile(0.99))
             k = k if k is not None else usual if m is None else min(usual, m // 2)
             m = m if m is not None else _usual_horizon(max(k, usual))
@@ -230,7 +234,11 @@ class Run:
             remedy = "reparameterise the model, and check it for several modes"
         else:
             remedy = "change step_size and num_steps, or leave them and the metric to the pilot"
-        slowest = f" The slowest of the others met at step {times[is_met].max():.0f}." if is_met.any() else ""
+        slowest = (
+            f" The slowest of the others met at step {times[is_met].max():.0f}."
+            if is_met.any()
+            else ""
+        )
         message = (
             f"{int((~is_met).sum())} of {len(times)} {'pilot ' * (replicates is None)}pairs had not "
             f"met after max_steps = {max_steps} coupled steps, and leaving them out would bias the "

@@ -87,7 +87,10 @@ def plain_hmc_variance(
     kernel = fixed_kernel(potential_fn, "metropolis", step_size, num_steps)
     problem = Problem(kernel._recipe((), {}, seed, init=init, h=h))
     generator = problem.generator(Stream.SHARD)
-    dynamics, pairing = Dynamics(problem.potential, UnitMetric()), Pairing.alone(num_chains, generator)
+    dynamics, pairing = (
+        Dynamics(problem.potential, UnitMetric()),
+        Pairing.alone(num_chains, generator),
+    )
     position = finite_starts(problem.target.starts, num_chains, problem.potential, generator)[0]
     state, step_sizes = dynamics.state_at(position), torch.full_like(position[:, :1], step_size)
     values = position.new_empty(num_samples, num_chains, problem.h.layout.size)
@@ -118,7 +121,9 @@ def spectral_variance(series: Tensor) -> Tensor:
     for order in range(1, max_order + 1):  # the Levinson-Durbin recursion
         explained = (coefficients * covariances[1:order].flip(0)).sum(0)
         reflection = (covariances[order] - explained) / noise
-        coefficients = torch.cat([coefficients - reflection * coefficients.flip(0), reflection[None]])
+        coefficients = torch.cat(
+            [coefficients - reflection * coefficients.flip(0), reflection[None]]
+        )
         noise = noise * (1 - reflection.square())
         score = count * noise.log() + 2 * order
         at_zero = noise * count / (count - order - 1) / (1 - coefficients.sum(0)).square()

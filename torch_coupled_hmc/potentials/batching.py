@@ -89,7 +89,9 @@ class BatchedFunction:
         constants = [tensor for trace in self.traces[:1] for tensor in trace.constants]
         parts = [*self._loop(self._probes), *constants]
         numbers = [_checksum(part) for part in parts]
-        return "".join(trace.code for trace in self.traces[:1]), torch.stack(numbers).to(parts[0].dtype)
+        return "".join(trace.code for trace in self.traces[:1]), torch.stack(numbers).to(
+            parts[0].dtype
+        )
 
     def __call__(self, points: Tensor, seed: int = 0) -> tuple[Tensor, ...]:
         if not self.traces:

@@ -17,7 +17,12 @@ class Observable:
     """Maps flat points ``[B, d]`` to the flattened values ``[B, p]`` of `function`."""
 
     def __init__(
-        self, function: Callable[[Tensor], Any], probes: Tensor, placement: Placement, name: str, may_warn: bool = True
+        self,
+        function: Callable[[Tensor], Any],
+        probes: Tensor,
+        placement: Placement,
+        name: str,
+        may_warn: bool = True,
     ) -> None:
         self._function = function
         self._name = name

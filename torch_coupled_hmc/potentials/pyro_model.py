@@ -59,7 +59,9 @@ class ModelDensity(Density):
             latents = survey.unconstrained
             self._check(survey, trace)
             self.layout = Layout.of(latents, sort=True)
-            self.device = placement.device or leading_device(latents.values()) or torch.device("cpu")
+            self.device = (
+                placement.device or leading_device(latents.values()) or torch.device("cpu")
+            )
             self.dtype = placement.dtype or widest_dtype(latents.values()) or torch.float32
             self._site_dtypes = {name: placement.dtype or v.dtype for name, v in latents.items()}
             self._enumerates = bool(survey.discrete_names)

@@ -33,8 +33,10 @@ def _layers(distribution: Any) -> list[Any]:
 
 def is_derived(site: Site) -> bool:
     """Whether the site is a `pyro.deterministic` one, or a latent that a reparam has replaced."""
-    return site["is_observed"] and isinstance(_layers(site["fn"])[-1], dist.Delta) and (
-        any(getattr(layer, "_mask", None) is False for layer in _layers(site["fn"]))
+    return (
+        site["is_observed"]
+        and isinstance(_layers(site["fn"])[-1], dist.Delta)
+        and (any(getattr(layer, "_mask", None) is False for layer in _layers(site["fn"])))
     )
 
 

@@ -61,7 +61,9 @@ def prepare_target(
     own_tensors = tensors_in(source.model, source.potential_fn, args, kwargs)
     device = requested.device or leading_device(own_tensors)
     drawn = None if init is None else sample_init(init, _NUM_PROBES, Placement(device), seed)
-    given = [part for point in (initial_params, drawn) if point is not None for part in tensors_of(point)]
+    given = [
+        part for point in (initial_params, drawn) if point is not None for part in tensors_of(point)
+    ]
     device = device or leading_device(given)
     if device is not None and device.type == "meta":
         raise ValueError(

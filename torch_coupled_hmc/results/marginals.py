@@ -40,7 +40,9 @@ def quantiles(measure: SignedMeasure, values: Tensor, levels: Tensor, num_pairs:
         measure.bin_masses(values, torch.cat([lowest, edge[None]]), num_pairs) for edge in estimate
     ]
     margin = 2 * standard_error(torch.cat(masses, 1))
-    lower, upper = measure.quantiles(values, torch.stack([levels - margin, levels + margin]), num_pairs)
+    lower, upper = measure.quantiles(
+        values, torch.stack([levels - margin, levels + margin]), num_pairs
+    )
     return Quantile(estimate, (upper - lower) / 4)
 
 

@@ -61,7 +61,9 @@ class LogisticRegression(PaperTarget):
     def forward(self, point: Tensor) -> Tensor:
         weights, log_variance = point.split([self.dimension - 1, 1])
         logits = self.features @ weights
-        misfit = nn.functional.binary_cross_entropy_with_logits(logits, self.labels, reduction="none")
+        misfit = nn.functional.binary_cross_entropy_with_logits(
+            logits, self.labels, reduction="none"
+        )
         variance = log_variance.exp()
         prior = (weights.square().sum() / variance + len(weights) * log_variance) / 2
         return misfit.sum() + (prior + 0.01 * variance - log_variance).sum()

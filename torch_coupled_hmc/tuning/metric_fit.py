@@ -83,7 +83,9 @@ def _leading_directions(rows: Tensor, rank: int) -> Tensor:
     return rows.T @ torch.linalg.eigh(rows @ rows.T).eigenvectors[:, -rank:]
 
 
-def _geometric_mean(positions: Tensor, gradients: Tensor, shrinkage: float) -> tuple[Tensor, Tensor]:
+def _geometric_mean(
+    positions: Tensor, gradients: Tensor, shrinkage: float
+) -> tuple[Tensor, Tensor]:
     """The deviations and axes of the S that solves ``S Cov(gradients) S = Cov(positions)``."""
     count, dimension = positions.shape
     identity = torch.eye(dimension, dtype=positions.dtype, device=positions.device)

@@ -135,7 +135,9 @@ class Pilot:
             gain = 1 / max(1, num_close) ** 0.7
             step_size *= factor**gain
             step_size = min(max(step_size, request.min_stepsize), request.max_stepsize)
-            scale *= _correction(info.meeting_acceptance, 1 - _MEETING_ACCEPTANCE + noise, 3) ** gain
+            scale *= (
+                _correction(info.meeting_acceptance, 1 - _MEETING_ACCEPTANCE + noise, 3) ** gain
+            )
             scale = min(max(scale, step_size / 4), 2 * step_size)
             self.progress.show(num_close)
             if num_close == 5:

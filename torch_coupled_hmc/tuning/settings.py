@@ -81,7 +81,9 @@ class Settings:
         """Of shape ``[d]`` or ``[d, d]``; None for the identity."""
         return self.metric.inverse_mass_matrix()
 
-    def transition(self, algorithm: Algorithm, potential: Potential, fused: Advance | None = None) -> Transition:
+    def transition(
+        self, algorithm: Algorithm, potential: Potential, fused: Advance | None = None
+    ) -> Transition:
         dynamics = Dynamics(potential, self.metric, fused)
         return Transition(
             algorithm, dynamics, self.step_size, self.num_steps, self.meeting_scale, self.jitter

@@ -1,0 +1,42 @@
+"""Gradients a second of a Pyro model, batched, against Pyro's own `potential_grad`."""
+
+import functools
+
+import torch
+from pyro import validation_enabled
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
+
+from examples import german_credit
+from torch_coupled_hmc import CoupledMultinomialHMC, targets
+from torch_coupled_hmc.execution.problem import Problem
+
+from . import eight_schools
+from .tools import print_header, print_row, seconds_per_call
+
+NUM_CHAINS = 512
+
+
+def our_rate(model, args, compiles):
+    problem = Problem(CoupledMultinomialHMC(model, jit_compile=compiles)._recipe(args, {}, 0))
+    points = 0.1 * torch.randn_like(problem.target.probes[:1].repeat(NUM_CHAINS, 1))
+    return NUM_CHAINS / seconds_per_call(functools.partial(problem.potential, points), 2)
+
+
+def pyro_rate(model, args, device):
+    with device, validation_enabled(False):  # as it is under Pyro's MCMC
+        params, potential_fn, _, _ = initialize_model(model, args)
+        return 1 / seconds_per_call(functools.partial(potential_grad, potential_fn, params), 2)
+
+
+def main(options):
+    credit = tuple(part.to(options.device) for part in targets.german_credit())
+    cases = {
+        "Logistic regression": (german_credit.model, credit),
+        "Eight schools": (eight_schools.model, eight_schools.data(options.device)),
+    }
+    print_header("Model", "Pyro", "Traced", "Ratio", "Compiled", "Ratio")
+    for name, case in cases.items():
+        theirs = pyro_rate(*case, options.device)
+        traced, compiled = our_rate(*case, False), our_rate(*case, True)
+        print_row(name, theirs, traced, traced / theirs, compiled, compiled / theirs)

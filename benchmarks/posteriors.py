@@ -1,0 +1,70 @@
+"""Six posteriors of posteriordb, each written once for both Pyro and NumPyro.
+
+A model takes the library, its array module, and the posterior's data.
+"""
+
+
+def _improper(ppl, name, support, size=None):
+    shape = () if size is None else (size,)
+    constraint = getattr(ppl.distributions.constraints, support)
+    return ppl.sample(name, ppl.distributions.ImproperUniform(constraint, (), shape))
+
+
+def _linear_fit(ppl, xp, predictors, weights, noise, response):
+    design = xp.stack([xp.ones_like(response), *predictors], 1)
+    ppl.sample(
+        "response", ppl.distributions.Normal(design @ weights, noise).to_event(1), obs=response
+    )
+
+
+def eight_schools(ppl, xp, data):
+    dist = ppl.distributions
+    mu, tau = ppl.sample("mu", dist.Normal(0.0, 5.0)), ppl.sample("tau", dist.HalfCauchy(5.0))
+    offsets = ppl.sample("offsets", dist.Normal(xp.zeros(8), 1.0).to_event(1))
+    ppl.sample("effects", dist.Normal(mu + tau * offsets, data["sigma"]).to_event(1), obs=data["y"])
+
+
+def kidiq(ppl, xp, data):
+    beta = _improper(ppl, "beta", "real_vector", 4)
+    sigma = ppl.sample("sigma", ppl.distributions.HalfCauchy(2.5))
+    school, iq = data["mom_hs"], data["mom_iq"]
+    _linear_fit(ppl, xp, [school, iq, school * iq], beta, sigma, data["kid_score"])
+
+
+def mesquite(ppl, xp, data):
+    sizes = ("diam1", "diam2", "canopy_height", "total_height", "density")
+    predictors = [*(xp.log(data[name]) for name in sizes), data["group"]]
+    beta, sigma = _improper(ppl, "beta", "real_vector", 7), _improper(ppl, "sigma", "positive")
+    _linear_fit(ppl, xp, predictors, beta, sigma, xp.log(data["weight"]))
+
+
+def arK(ppl, xp, data):
+    dist, series = ppl.distributions, data["y"]
+    weights = ppl.sample("weights", dist.Normal(xp.zeros(6), 10.0).to_event(1))
+    past = [series[5 - lag : len(series) - lag] for lag in range(1, 6)]
+    _linear_fit(ppl, xp, past, weights, ppl.sample("sigma", dist.HalfCauchy(2.5)), series[5:])
+
+
+def gp_regr(ppl, xp, data):
+    dist, x = ppl.distributions, data["x"]
+    gaps = (x[:, None] - x[None, :]) / ppl.sample("rho", dist.Gamma(25.0, 4.0))
+    signal = ppl.sample("alpha", dist.HalfNormal(2.0)) ** 2 * xp.exp(-(gaps**2) / 2)
+    noise = ppl.sample("sigma", dist.HalfNormal(1.0)) * xp.eye(len(x))
+    ppl.sample("values", dist.MultivariateNormal(xp.zeros(len(x)), signal + noise), obs=data["y"])
+
+
+def gauss_mix(ppl, xp, data):
+    dist = ppl.distributions
+    lower = ppl.sample("lower", dist.Normal(0.0, 2.0))
+    upper = lower + _improper(ppl, "gap", "positive")
+    ppl.factor("upper", dist.Normal(0.0, 2.0).log_prob(upper))
+    scales = ppl.sample("sigma", dist.HalfNormal(2 * xp.ones(2)).to_event(1))
+    share = ppl.sample("theta", dist.Beta(5.0, 5.0))
+    first = xp.log(share) + dist.Normal(lower, scales[0]).log_prob(data["y"])
+    second = xp.log1p(-share) + dist.Normal(upper, scales[1]).log_prob(data["y"])
+    ppl.factor("values", xp.logaddexp(first, second).sum())
+
+
+POSTERIORS = {
+    model.__name__: model for model in (eight_schools, kidiq, mesquite, arK, gp_regr, gauss_mix)
+}

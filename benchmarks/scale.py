@@ -1,0 +1,40 @@
+"""Time and peak memory of large runs, each in a process of its own."""
+
+import resource
+import sys
+
+import torch
+
+from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC, targets
+
+from . import eight_schools
+from .tools import in_fresh_process, print_header, print_row, seconds
+
+RUNS = [
+    ("Eight schools", {"num_pairs": 10_000}),
+    ("Eight schools", {"num_pairs": 100_000}),
+    ("Eight schools", {"num_pairs": 2048, "m": 200, "max_draw_bytes": 0}),
+    ("Eight schools", {"num_pairs": 2048, "m": 2000, "max_draw_bytes": 0}),
+    ("Cox, 64 x 64", {"num_pairs": 32}),
+]
+
+
+def measure(name, options, device):
+    torch.set_default_dtype(torch.float64)
+    if name == "Eight schools":
+        kernel, args = CoupledMultinomialHMC(eight_schools.model), eight_schools.data(device)
+    else:
+        target = targets.CoxProcess(64).to(device)
+        kernel, args = CoupledMultinomialHMC(potential_fn=target), ()
+        options["initial_params"] = target.origin
+    sampler = UnbiasedMCMC(kernel, seed=0, disable_progbar=True, **options)
+    elapsed = seconds(lambda: sampler.run(*args))
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def main(options):
+    print_header("Target", "Options", "Seconds", "Peak host MiB")
+    for name, keywords in RUNS:
+        listed = ", ".join(f"{key}={value}" for key, value in keywords.items())
+        print_row(name, listed, *in_fresh_process(measure, name, keywords, str(options.device)))

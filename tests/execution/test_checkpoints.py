@@ -1,0 +1,103 @@
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+
+from tests.helpers import fixed, gaussian, normal_init, normal_model, quick, sampler
+from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC
+from torch_coupled_hmc.execution import dispatch
+
+
+def long_run(directory):
+    torch.set_default_dtype(torch.float64)
+    kernel = CoupledMultinomialHMC(normal_model)
+    return sampler(kernel, 160, shard_size=8, checkpoint_dir=directory).run(torch.ones(3))
+
+
+@pytest.fixture
+def shards_run(monkeypatch):
+    numbers, run_shard = [], dispatch.run_shard
+
+    def spy(problem, task, shard, report):
+        numbers.append(shard.number)
+        return run_shard(problem, task, shard, report)
+
+    monkeypatch.setattr(dispatch, "run_shard", spy)
+    return numbers
+
+
+def test_a_killed_run_resumes_to_the_same_replicates(tmp_path, shards_run):
+    program = f"from {__name__} import long_run; long_run({str(tmp_path)!r})"
+    with subprocess.Popen([sys.executable, "-c", program]) as child:
+        while child.poll() is None and len(list(tmp_path.glob("shard-*"))) < 2:
+            time.sleep(0.005)
+        child.kill()
+    assert child.returncode == -signal.SIGKILL
+    resumed = long_run(tmp_path)
+    assert 0 < len(shards_run) <= 18
+    whole = long_run(None)
+    assert torch.equal(resumed.replicates["mu"], whole.replicates["mu"])
+    assert resumed.summary() == whole.summary()
+
+
+def test_a_damaged_shard_is_run_again_and_no_seed_is_needed(tmp_path, shards_run):
+    driver = quick(seed=None, shard_size=16, checkpoint_dir=tmp_path)
+    first = driver.run()
+    sorted(tmp_path.glob("shard-*"))[2].write_bytes(b"PK")
+    assert torch.equal(driver.run().replicates, first.replicates)
+    assert shards_run == [0, 1, 2, 3, 2]
+
+
+def test_raising_max_steps_keeps_the_shards_that_met(tmp_path, shards_run):
+    whole = quick(shard_size=8).run()
+    with pytest.raises(ChainsDidNotMeet):
+        too_few = int(whole.meeting_times.max()) - whole.lag - 1
+        quick(shard_size=8, checkpoint_dir=tmp_path, max_steps=too_few).run()
+    shards_run.clear()
+    resumed = quick(shard_size=8, checkpoint_dir=tmp_path).run()
+    assert len(shards_run) < 8
+    assert torch.equal(resumed.replicates, whole.replicates)
+
+
+def pulled_to(centre):
+    return fixed(lambda x: gaussian(x - centre))
+
+
+@pytest.mark.parametrize(
+    ("change", "part"),
+    [
+        ({"kernel": pulled_to(torch.tensor([0.0, 1e-6]))}, "model or data"),
+        ({"kernel": fixed(gaussian, step_size=0.3)}, "tuning"),
+        ({"kernel": fixed(gaussian, coupling="quantile")}, "kernel"),
+        ({"h": lambda x: x > 8}, "h"),
+        ({"init": normal_init(2, 1.0)}, "initial distribution"),
+        ({"seed": 1}, "seed"),
+        ({"m": 13}, "m"),
+        ({"num_pairs": 128}, "num_pairs"),
+        ({"dtype": torch.float32}, "dtype or device"),
+    ],
+)
+def test_the_directory_of_another_run_is_refused(tmp_path, change, part):
+    options = {"checkpoint_dir": tmp_path, "h": lambda x: x > 9}
+    quick(**options).run()
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(ValueError, match=f"another run: its {part} differs"):
+        quick(**options | change).run()
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_extending_adds_new_pairs_to_the_old(tmp_path):
+    driver = sampler(CoupledMultinomialHMC(normal_model), 32, seed=None, checkpoint_dir=tmp_path)
+    y = torch.tensor([1.0, 2.0, 3.0])
+    first = driver.run(y)
+    extended = driver.extend(driver.extend(first, 32, y), 448, y=y)
+    replicates = extended.replicates["mu"]
+    assert torch.equal(replicates[:32], first.replicates["mu"])
+    assert len(replicates.unique()) == 512
+    assert abs(extended.mean["mu"] - 1.5) < 4 * extended.stderr["mu"] < 2 * first.stderr["mu"]
+    torch.testing.assert_close(extended.expectation(lambda p: p["mu"]).replicates, replicates)
+    with pytest.raises(ValueError, match="data differs"):
+        driver.extend(first, 32, y + 1)

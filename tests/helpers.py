@@ -1,0 +1,77 @@
+"""Small targets with known answers, and short ways to build a run."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, UnbiasedMCMC
+from torch_coupled_hmc.execution.problem import Problem
+from torch_coupled_hmc.tuning.settings import Settings
+
+# The log of a Gamma(2, 1) variable.
+SKEWED_MEAN = 1 - 0.5772156649015329
+SKEWED_VARIANCE = math.pi**2 / 6 - 1
+
+
+def skewed(point):
+    return (point.exp() - 2 * point).sum()
+
+
+def exact_skewed(count, dimension=1):
+    return dist.Gamma(2.0, 1.0).sample((count, dimension)).log()
+
+
+def gaussian(point):
+    return point.square().sum() / 2
+
+
+def normal_init(dimension, centre=0.0, scale=1.0):
+    return dist.Normal(torch.full((dimension,), centre), scale)
+
+
+def normal_model(y):
+    """For y = (1, 2, 3) the posterior is N(1.5, 0.5^2)."""
+    mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+    pyro.deterministic("twice", 2 * mu)
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(mu, 1.0), obs=y)
+
+
+def fixed(potential_fn=None, kernel=CoupledMultinomialHMC, **options):
+    lengths = {"step_size": 0.4} | ({} if kernel is CoupledNUTS else {"num_steps": 5})
+    frozen = {"adapt_step_size": False, "adapt_mass_matrix": False, "jit_compile": False}
+    return kernel(potential_fn=potential_fn, **lengths | frozen | options)
+
+
+def sampler(kernel, num_pairs=256, **options):
+    return UnbiasedMCMC(kernel, num_pairs, **{"seed": 0, "disable_progbar": True} | options)
+
+
+def quick(kernel=None, num_pairs=64, **options):
+    """A run on a 2-d Gaussian, with no pilot."""
+    defaults = {"k": 3, "m": 12, "lag": 2, "init": normal_init(2)}
+    return sampler(kernel or fixed(gaussian), num_pairs, **defaults | options)
+
+
+def problem_of(kernel, *args, **options):
+    return Problem(kernel._recipe(args, {}, 0, **options))
+
+
+def transition_of(kernel, dimension):
+    potential = problem_of(kernel, init=normal_init(dimension)).potential
+    request = kernel._request
+    metric = {"metric": request.metric} if request.metric else {}
+    settings = Settings(request.step_size, request.num_steps or 1, request.step_size, **metric)
+    return settings.transition(kernel._algorithm, potential)
+
+
+def z_score(samples, expected):
+    """The largest error of the mean of independent rows, in standard errors."""
+    return ((samples.mean(0) - expected) / samples.std(0) * len(samples) ** 0.5).abs().max()
+
+
+def z_between(first, second):
+    variance = first.var(0) / len(first) + second.var(0) / len(second)
+    return ((first.mean(0) - second.mean(0)) / variance.sqrt()).abs().max()

@@ -1,0 +1,149 @@
+"""Every fast path gives the values of the plain one."""
+
+import math
+import os
+import subprocess
+import sys
+import warnings
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer.mcmc.util import initialize_model
+
+from tests.helpers import fixed, gaussian, normal_init, problem_of, quick
+from tests.models import MODELS
+from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, SlowPathWarning
+from torch_coupled_hmc.potentials.potential import plain_value_and_gradient
+from torch_coupled_hmc.potentials.trace import Trace
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*branches in Python")
+
+
+def assert_agrees_with_a_loop(problem):
+    for num_rows in (1, 3, 13):
+        points = torch.randn(num_rows, problem.target.probes.shape[1])
+        expected = plain_value_and_gradient(problem.target.density, points)
+        torch.testing.assert_close(problem.potential(points), expected)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_common_models_are_batched(name):
+    model, args, _ = MODELS[name]()
+    problem = problem_of(CoupledMultinomialHMC(model), *args)
+    assert problem.potential.path == "traced"
+    assert_agrees_with_a_loop(problem)
+
+
+MATRIX = torch.arange(12.0, dtype=torch.float64).view(4, 3).sin()
+INDEX = torch.tensor([2, 0, 0, 1])
+FUNCTIONS = {
+    "products": lambda x: (MATRIX @ x).square().sum() + x @ x + (x.outer(x) @ MATRIX.T).sin().sum(),
+    "indexing": lambda x: (
+        x[INDEX].exp().sum() + x[-INDEX].sum() * x[1] + x.outer(x)[1, INDEX].prod()
+    ),
+    "sorting": lambda x: (x.sort().values * MATRIX[1]).sum() + x.max() + x.roll(1) @ x,
+    "reductions": lambda x: (
+        x.var() + x.mean() + x.logsumexp(0) + x.cumsum(0).norm() + x.softmax(0)[0]
+    ),
+    "stacking": lambda x: torch.stack([x, MATRIX[0]], -1).T.flatten().diff().square().sum(),
+    "mixed types": lambda x: (x[0] * MATRIX.float()).sum() + (x > 0).sum() * x[1] ** 2,
+    "solving": lambda x: (
+        torch.linalg.solve(x.exp().diag() + 0.1, x).sum() + x.exp().diag().logdet()
+    ),
+    "masks": lambda x: x[MATRIX[1] > 0].sum() ** 2 + x.clamp(-0.5, 0.5).masked_fill(x > 1, 2).sum(),
+    "logits": lambda x: -dist.Bernoulli(logits=MATRIX @ x).log_prob(INDEX.eq(0).double()).sum(),
+    "writes to its input": lambda x: x.mul_(2).square().sum(),
+    "convolution": lambda x: torch.conv1d(x[None, None], MATRIX[:, None, :2]).tanh().sum(),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_operations_are_batched(name):
+    problem = problem_of(fixed(FUNCTIONS[name]), init=normal_init(3))
+    assert problem.potential.path == "traced"
+    assert_agrees_with_a_loop(problem)
+
+
+@pytest.mark.parametrize("name", ["multinomial_counts", "enumerated_mixture", "gaussian_process"])
+def test_the_potential_is_pyros_where_pyro_is_right(name):
+    model, args, _ = MODELS[name]()
+    params, potential_fn, _, _ = initialize_model(model, args)
+    problem = problem_of(CoupledMultinomialHMC(model), *args)
+    value, _ = problem.potential(problem.target.density.layout.flatten(params)[None])
+    assert torch.isclose(value[0], potential_fn(params))
+
+
+def test_a_failed_cholesky_affects_its_row_alone():
+    def potential(point):
+        covariance = torch.eye(2) + point[0] * (1 - torch.eye(2))
+        return gaussian(point) + torch.linalg.cholesky(covariance).sum()
+
+    potential = problem_of(fixed(potential), init=normal_init(1, scale=0.1)).potential
+    values, gradients = potential(torch.tensor([[0.0], [3.0], [0.5]]))
+    assert values.isnan().tolist() == gradients[:, 0].isnan().tolist() == [False, True, False]
+
+
+def through_numpy(point):
+    return gaussian(point) + 0 * math.sin(point.detach().numpy()[0])
+
+
+def test_an_untraceable_function_runs_in_a_loop_and_says_so_once():
+    with pytest.warns(SlowPathWarning, match="one point at a time") as caught:
+        slow = quick(fixed(through_numpy), 8).run()
+    assert [warning.category for warning in caught].count(SlowPathWarning) == 1
+    assert slow.path == "loop"
+    torch.testing.assert_close(slow.replicates, quick(num_pairs=8).run().replicates)
+
+
+def test_a_trace_that_disagrees_is_not_trusted(monkeypatch):
+    evaluate = Trace.evaluate
+    monkeypatch.setattr(Trace, "evaluate", lambda self, x: evaluate(self, 1.01 * x))
+    with pytest.warns(SlowPathWarning, match="other values"):
+        assert problem_of(fixed(gaussian), init=normal_init(2)).potential.path == "loop"
+
+
+def test_a_compiled_run_gives_the_numbers_of_an_uncompiled_one():
+    model, args, _ = MODELS["indexing_and_writes"]()
+    metric = torch.eye(3) + 0.2
+    for kernel in (CoupledMultinomialHMC, CoupledNUTS):
+        options = {
+            "kernel": kernel,
+            "model": model,
+            "step_size": 0.05,
+            "inverse_mass_matrix": metric,
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", SlowPathWarning)
+            fast, plain = (
+                quick(fixed(jit_compile=compiles, **options), 9, init=normal_init(3)).run(*args)
+                for compiles in (True, False)
+            )
+        assert (fast.path, plain.path) == ("compiled", "traced")
+        assert fast.num_gradients == plain.num_gradients
+        torch.testing.assert_close(fast.replicates, plain.replicates)
+
+
+def test_without_a_compiler_the_run_goes_on(tmp_path):
+    program = (
+        "from tests.helpers import *\nprint(quick(fixed(gaussian, jit_compile=True)).run().path)"
+    )
+    hidden = {"CXX": str(tmp_path / "no-compiler"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    finished = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | hidden, capture_output=True, text=True
+    )
+    assert finished.stdout.strip() == "traced"
+    assert finished.stderr.count("SlowPathWarning") == 1
+    assert "g++" in finished.stderr
+
+
+def test_validation_is_restored_after_an_error():
+    def model():
+        pyro.sample("x", dist.Normal(0.0, 1.0))
+        raise KeyError("the user's own")
+
+    with pytest.raises(KeyError):
+        problem_of(CoupledMultinomialHMC(model))
+    with pytest.raises(ValueError, match="scale"):
+        dist.Normal(0.0, -1.0)

@@ -1,0 +1,35 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("page", ["from-nuts.md", "results.md"])
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    result = names["result"]
+    assert abs(result.mean["mu"] - 1.5) < 4 * result.stderr["mu"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
+    pip, location = [sys.executable, "-m", "pip", "--quiet"], f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, location], check=True)
+        location = next(tmp_path.glob("*.whl"))
+    subprocess.run([*pip, "install", "--no-deps", "-t", tmp_path / "site", location], check=True)
+    program = "from torch_coupled_hmc import targets as t; print(t.__file__, *t.finnish_pines().shape, len(t.german_credit()[1]))"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", program], cwd=tmp_path / "site", text=True
+    )
+    assert printed.startswith(str(tmp_path))
+    assert printed.split()[-3:] == ["126", "2", "1000"]
+    assert (tmp_path / "site" / "torch_coupled_hmc" / "py.typed").exists()
