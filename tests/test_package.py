@@ -26,7 +26,10 @@ def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, location], check=True)
         location = next(tmp_path.glob("*.whl"))
     subprocess.run([*pip, "install", "--no-deps", "-t", tmp_path / "site", location], check=True)
-    program = "from torch_coupled_hmc import targets as t; print(t.__file__, *t.finnish_pines().shape, len(t.german_credit()[1]))"
+    program = (
+        "from torch_coupled_hmc import targets as t\n"
+        "print(t.__file__, *t.finnish_pines().shape, len(t.german_credit()[1]))"
+    )
     printed = subprocess.check_output(
         [sys.executable, "-c", program], cwd=tmp_path / "site", text=True
     )

@@ -218,8 +218,8 @@ class CoupledNUTS(CoupledKernel):
     def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
         if self._request.fixes_length:
             raise TypeError(
-                "CoupledNUTS takes no num_steps or trajectory_length, as it finds each trajectory's "
-                "length. Limit that with max_tree_depth, or use CoupledMultinomialHMC."
+                "CoupledNUTS takes no num_steps or trajectory_length, as it finds its own "
+                "lengths. Limit that with max_tree_depth, or use CoupledMultinomialHMC."
             )
         return NoUTurn(_index_coupling(coupling), max_tree_depth)
 

@@ -22,7 +22,7 @@ class Progress:
     def show(self, done: int, note: str = "") -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
-            self._bar.update(min(done, self._bar.total) - self._bar.n)
+            self._bar.update(min(done, self._bar.total or 0) - self._bar.n)
 
     def __enter__(self) -> "Progress":
         return self

@@ -43,10 +43,10 @@ FAR_STARTS = [
 @pytest.mark.parametrize(("kernel", "meeting", "lag", "estimator"), FAR_STARTS)
 def test_the_bias_of_a_far_start_is_removed(kernel, meeting, lag, estimator):
     result = sampler(
-        fixed(skewed, kernel, meeting=meeting, step_size=0.3),
-        20_000,
+        fixed(skewed, kernel, meeting=meeting, step_size=0.5),
+        25_000,
         init=normal_init(1, -6.0, 0.5),
-        shard_size=20_000,
+        shard_size=25_000,
         **{"k": 0, "m": 4, "lag": lag, "estimator": estimator},
     ).run()
     uncorrected = result._measure.draws(result.num_pairs).mean()

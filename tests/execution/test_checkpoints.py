@@ -6,7 +6,7 @@ import time
 import pytest
 import torch
 
-from tests.helpers import fixed, gaussian, normal_init, normal_model, quick, sampler
+from tests.helpers import fixed, gaussian, normal_model, quick, sampler
 from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC
 from torch_coupled_hmc.execution import dispatch
 
@@ -73,7 +73,7 @@ def pulled_to(centre):
         ({"kernel": fixed(gaussian, step_size=0.3)}, "tuning"),
         ({"kernel": fixed(gaussian, coupling="quantile")}, "kernel"),
         ({"h": lambda x: x > 8}, "h"),
-        ({"init": normal_init(2, 1.0)}, "initial distribution"),
+        ({"init": lambda n: 1 + torch.randn(n, 2)}, "initial distribution"),
         ({"seed": 1}, "seed"),
         ({"m": 13}, "m"),
         ({"num_pairs": 128}, "num_pairs"),

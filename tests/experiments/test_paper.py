@@ -1,3 +1,4 @@
+import itertools
 import math
 import runpy
 import sys
@@ -124,7 +125,7 @@ def test_a_users_coupling_gets_whitened_squared_distances_in_time_order():
             return torch.diag_embed(mu)
 
     costs = []
-    starts = iter([0.0, 0.0, 6.0])  # for the probes, X and Y
+    starts = itertools.cycle([0.0, 6.0])  # X and Y are drawn in turn
     metric = torch.tensor([4.0])
     kernel = fixed(
         lambda x: 1e-12 * x.sum(), coupling=Spy(), step_size=1e-3, inverse_mass_matrix=metric

@@ -1,7 +1,8 @@
 """Run a batch of pairs, and collect all that a result is made from."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,32 +42,33 @@ class Estimates(NamedTuple):
 
 
 class Averaging(NamedTuple):
-    """What to average and to keep.
-
-    Attributes:
-        keeps: The atoms of the signed measure: the estimator's own terms, those of the point
-            estimator in place of the trajectory estimator's, or none.
-    """
+    """What to average, and how much to keep of the signed measure."""
 
     window: Window
     uses_trajectory: bool
-    keeps: Literal["terms", "points", "nothing"]
+    keeps_trajectories: bool
     draw_bytes_per_pair: float
 
 
 class Collector:
-    """Follows `num_pairs` pairs. `constrain` is None where `h` is the constrained point itself."""
+    """Follows `num_pairs` pairs. `constrain` is None where `h` is the constrained point itself.
+
+    When the memory for draws runs out, it gives up the trajectories first, and then the points.
+    """
 
     def __init__(
         self, averaging: Averaging, num_pairs: int, h: Observe, constrain: Observe | None
     ) -> None:
         self._averaging, self._num_pairs = averaging, num_pairs
         self._h, self._constrain = h, constrain
-        self._atoms: list[SignedMeasure] | None = None if averaging.keeps == "nothing" else []
         self._bytes_left = averaging.draw_bytes_per_pair * num_pairs
+        # Keyed by whether they are the trajectory estimator's atoms.
+        self._atoms: dict[bool, list[SignedMeasure]] = {False: []} if self._bytes_left else {}
+        if averaging.keeps_trajectories:
+            self._atoms[True] = []
 
     def add(self, moment: Moment) -> None:
-        window, uses_trajectory, keeps, _ = self._averaging
+        window, uses_trajectory = self._averaging[:2]
         if moment.time in (0, window.k):
             self._centre(moment)
         num_draws = moment.pairing.num_free * (window.k <= moment.time <= window.m)
@@ -77,12 +79,10 @@ class Collector:
                 part = Terms(terms.positions[:, rows], terms.weights[:, rows], terms.pairs[rows])
                 values = self._h(part.positions.flatten(0, 1))
                 self.sums.add(values.unflatten(0, part.weights.shape), part.weights, part.pairs)
-                if keeps == "terms":
-                    self._keep(part, values, 0 if uses_trajectory else num_draws - start)
-        if uses_trajectory and self._atoms is not None:
+                self._keep(uses_trajectory, part, values, num_draws - start)
+        if uses_trajectory and self._atoms:
             for terms in terms_at(moment, window, uses_trajectory=False):
-                part = terms._replace(weights=terms.weights * (keeps == "points"))
-                self._keep(part, self._h(terms.positions[0]), num_draws)
+                self._keep(False, terms, self._h(terms.positions[0]), num_draws)
 
     def _centre(self, moment: Moment) -> None:
         """Nothing has been added yet. Pairs that were given up on before time k are missing."""
@@ -92,32 +92,40 @@ class Collector:
         centres = values.new_zeros(self._num_pairs, values.shape[1])
         self.sums = RunningSums(centres.index_copy_(0, moment.pairs[rows], values))
 
-    def _keep(self, terms: Terms, values: Tensor, num_draws: int) -> None:
-        if self._atoms is None:
+    def _keep(self, is_trajectory: bool, terms: Terms, values: Tensor, num_draws: int) -> None:
+        if is_trajectory not in self._atoms:
             return
         weights, pairs = terms.weights.flatten(), terms.pairs.expand_as(terms.weights).flatten()
-        is_draw = torch.arange(len(pairs), device=pairs.device) < num_draws
-        rows = (is_draw | (weights != 0)).nonzero()[:, 0]
+        rows = weights.nonzero()[:, 0]
         if not len(rows):
             return
-        parts = [values[rows], None]
+        points, h_values = values[rows], None
         if self._constrain is not None:
-            parts = [self._constrain(terms.positions.flatten(0, 1)[rows]), values[rows]]
-        atoms = SignedMeasure(*parts, weights[rows], pairs[rows], is_draw[rows])  # type: ignore
-        self._atoms.append(atoms)
+            points, h_values = self._constrain(terms.positions.flatten(0, 1)[rows]), points
+        is_draw = rows < (0 if is_trajectory else num_draws)
+        atoms = SignedMeasure(points, h_values, weights[rows], pairs[rows], is_draw)
+        self._atoms[is_trajectory].append(atoms)
         self._bytes_left -= atoms.num_bytes
-        if self._bytes_left < 0:
-            self._atoms = None
+        while self._bytes_left < 0:
+            self._bytes_left += sum(part.num_bytes for part in self._atoms.popitem()[1])
 
     def measure(self) -> SignedMeasure | None:
-        return _concatenate(self._atoms) if self._atoms else None
+        atoms = self._atoms.get(False, [])
+        if True in self._atoms:
+            # The chain's own points stay, without weight, for whoever wants plain draws.
+            draws = [tree_map_only(Tensor, itemgetter(part.is_draw), part) for part in atoms]
+            atoms = [
+                *(part._replace(weights=0 * part.weights) for part in draws),
+                *self._atoms[True],
+            ]
+        return _concatenate(atoms) if atoms else None
 
 
 def collect(
     pairs: LaggedPairs, collector: Collector | None, report: Callable[[Moment], object]
 ) -> Estimates:
     """Without a collector there are only meeting times. The caller counts the gradients."""
-    separations = []
+    separations: list[Separations] = []
     for moment in pairs:
         if collector is not None:
             collector.add(moment)
@@ -134,7 +142,7 @@ def collect(
         spreads,
         pairs.meeting_times,
         _concatenate(separations),
-        collector and collector.measure(),
+        None if collector is None else collector.measure(),
         0,
         pairs.num_transitions,
         int(pairs.num_divergences),

@@ -23,7 +23,7 @@ def origin_of(problem: Problem, averages: bool) -> dict[str, Any]:
     }
     functions = {"model or data": problem.potential} | ({"h": problem.h} if averages else {})
     for name, function in functions.items():
-        code, numbers = function.batched.signature()  # type: ignore[attr-defined]
+        code, numbers = function.batched.signature()
         origin[name] = [_digest(code, str(getattr(function, "layout", ""))), numbers]
     return origin
 
@@ -73,7 +73,7 @@ def _digest(*parts: str | Tensor) -> str:
                 .flatten()
                 .clone(memory_format=torch.contiguous_format)
             )
-            digest.update(flat.view(torch.uint8).numpy())
+            digest.update(flat.view(torch.uint8).numpy().data)
         else:
             digest.update(part.encode())
     return digest.hexdigest()

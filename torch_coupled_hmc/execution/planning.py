@@ -79,12 +79,10 @@ def plan_averaging(
     atom_bytes = size * problem.target.probes.element_size() + _BYTES_BESIDE_AN_ATOM
     affordable = draw_bytes_per_pair / (window.length * atom_bytes)
     if affordable < 1:
-        return Averaging(window, uses_trajectory, "nothing", 0)
-    # Whole trajectories are a luxury, and must leave room for the corrections.
-    keeps_terms = not uses_trajectory or affordable >= 4 * (settings.num_steps + 2)
-    return Averaging(
-        window, uses_trajectory, "terms" if keeps_terms else "points", draw_bytes_per_pair
-    )
+        return Averaging(window, uses_trajectory, False, 0)
+    # Whole trajectories are a luxury, and slow down every later question.
+    keeps_trajectories = uses_trajectory and affordable >= 4 * (settings.num_steps + 2)
+    return Averaging(window, uses_trajectory, keeps_trajectories, draw_bytes_per_pair)
 
 
 def _total_memory(device: torch.device) -> float:

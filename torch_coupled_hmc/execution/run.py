@@ -240,9 +240,9 @@ class Run:
             else ""
         )
         message = (
-            f"{int((~is_met).sum())} of {len(times)} {'pilot ' * (replicates is None)}pairs had not "
-            f"met after max_steps = {max_steps} coupled steps, and leaving them out would bias the "
-            f"mean.{slowest} Raise max_steps, or {remedy}."
+            f"{int((~is_met).sum())} of {len(times)} {'pilot ' * (replicates is None)}pairs had "
+            f"not met after max_steps = {max_steps} coupled steps, and leaving them out would bias "
+            f"the mean.{slowest} Raise max_steps, or {remedy}."
         )
         message = " ".join([message, *settings.warnings])
         return ChainsDidNotMeet(message, times, replicates, settings, spent)

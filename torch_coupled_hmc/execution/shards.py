@@ -67,7 +67,7 @@ def run_shard(
     if task.averaging is not None:
         generator = problem.generator(Stream.OBSERVABLE, shard.number)
         h, constrain = functools.partial(problem.h, generator=generator), None
-        if problem.recipe.h is not None and task.averaging.keeps != "nothing":
+        if problem.recipe.h is not None and task.averaging.draw_bytes_per_pair:
             constrain = functools.partial(problem.constrain, generator=generator)
         collector = Collector(task.averaging, shard.size, h, constrain)
     estimates = collect(pairs, collector, lambda now: report and report(now.time, pairs.num_met))

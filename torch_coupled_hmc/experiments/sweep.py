@@ -31,7 +31,8 @@ def fixed_kernel(
 
     The coupling ``"metropolis"`` stands for `CoupledMetropolisHMC`.
     """
-    keywords = {"meeting": "random_walk", "step_size": step_size, "num_steps": num_steps} | keywords
+    keywords.setdefault("meeting", "random_walk")
+    keywords |= {"step_size": step_size, "num_steps": num_steps}
     keywords |= {"potential_fn": potential_fn, "adapt_step_size": False, "adapt_mass_matrix": False}
     if coupling == "metropolis":
         return CoupledMetropolisHMC(**keywords)

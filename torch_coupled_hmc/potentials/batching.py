@@ -82,7 +82,7 @@ class BatchedFunction:
     @property
     def elements_per_row(self) -> float:
         """A measure of the cost of one more row."""
-        return sum(trace.elements_per_row for trace in self.traces) or math.inf
+        return sum(trace.elements_per_row for trace in self.traces) if self.traces else math.inf
 
     def signature(self) -> tuple[str, Tensor]:
         """Text and numbers that tell this function from another: graph, data and some values."""

@@ -28,7 +28,7 @@ class ModelCall(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
-    def trace(self, *handlers: Any) -> poutine.Trace:
+    def trace(self, *handlers: Any) -> Any:
         model = self.model
         for handler in handlers:
             model = handler(model)
@@ -111,7 +111,7 @@ class ModelDensity(Density):
             and enumerated.nodes[site["name"]]["value"].shape == site["value"].shape
         ]
 
-    def _execute(self, position: Tensor) -> tuple[poutine.Trace, list[Tensor]]:
+    def _execute(self, position: Tensor) -> tuple[Any, list[Tensor]]:
         point: Any = self.layout.unflatten(position)
         free = {name: value.to(self._site_dtypes[name]) for name, value in point.items()}
         substitute = Substitute(self.transforms, free)
@@ -125,7 +125,7 @@ class ModelDensity(Density):
         trace, terms = self._execute(position)
         trace = prune_subsample_sites(trace)
         for site in sites.density_sites(trace):
-            site["log_prob"] = site["unscaled_log_prob"] = _log_prob(site)  # type: ignore[index]
+            site["log_prob"] = site["unscaled_log_prob"] = _log_prob(site)
         if self._enumerates:
             terms.append(TraceEinsumEvaluator(trace, True, self._plate_nesting).log_prob(trace))
         else:

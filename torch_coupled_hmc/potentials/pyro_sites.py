@@ -1,6 +1,6 @@
 """What the sites of a Pyro model are, and which of them cannot be sampled."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import pyro.distributions as dist
@@ -11,7 +11,7 @@ from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent, constraints
 
-Site = Mapping[str, Any]
+Site = Any  # Pyro's own type for a message does not let us index it freely
 
 
 class UnsupportedModel(ValueError):

@@ -41,10 +41,21 @@ def record(function: PointFunction, point: Tensor) -> Recording:
         return (*outputs, *operations.failures, *operations.reads)
 
     graph = make_fx(watched)(point.clone())
-    pure = torch.func.functionalize(graph, remove="mutations")
-    graph = make_fx(pure, decomposition_table=_BATCHABLE_FORMS)(point.clone())
+    graph = make_fx(_without_mutation(graph), decomposition_table=_BATCHABLE_FORMS)(point.clone())
     graph.graph.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
     return Recording(graph, *counts)
+
+
+def _without_mutation(graph: fx.GraphModule) -> PointFunction:
+    """Constants are passed as inputs, since only what derives from those may be written to."""
+    nodes = graph.graph.find_nodes(op="get_attr", sort=False)
+    constants = {node.target: getattr(graph, node.target) for node in nodes}
+
+    def run(point: Tensor, constants: dict[str, Tensor]) -> tuple[Tensor, ...]:
+        known = {node: constants[node.target] for node in nodes}
+        return fx.Interpreter(graph).run(point, initial_env=known)
+
+    return lambda point: torch.func.functionalize(run, remove="mutations")(point, constants)
 
 
 def _tensors(tree: object) -> list[Tensor]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
 from .recording import aten
 
@@ -204,7 +204,8 @@ class _Builder:
         def call(*tensors: Tensor) -> Any:
             filled = dict(enumerate(leaves)) | dict(zip(places, tensors))
             args, kwargs = tree_unflatten(filled.values(), structure)
-            return op(*args, **kwargs)
+            # vmap cannot return the None that stands for a gradient not asked for.
+            return tree_map(lambda out: tensors[0] if out is None else out, op(*args, **kwargs))
 
         mapped = torch.vmap(call, tuple(0 if _varies(leaves[i]) else None for i in places))
         return self.emit(mapped, *(self.new[leaves[i]] for i in places))

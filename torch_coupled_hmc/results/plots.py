@@ -48,7 +48,7 @@ class Plots:
         return ax
 
     def distances(self, num_pairs: int = 20, ax: Any = None) -> Any:
-        """How far apart the chains of the first pairs are. A dot marks the step before they meet."""
+        """How far apart the chains of the first pairs are. A dot marks their last step apart."""
         times, pairs, distances = (part.cpu() for part in self._result._estimates.separations)
         ax = _axes(ax, "coupled steps", "distance between the chains")
         for pair in range(min(num_pairs, self._result.num_pairs)):

@@ -208,9 +208,9 @@ class Result:
     def _measure(self) -> SignedMeasure:
         if self._estimates.measure is None:
             raise RuntimeError(
-                "This run kept no draws, because they would have exceeded max_draw_bytes; its mean, "
-                "stderr and variance are unaffected. Run again with a larger max_draw_bytes, or "
-                "pass the function you need as h. settings=result.settings skips the pilot."
+                "This run kept no draws, because they would have exceeded max_draw_bytes; its "
+                "mean, stderr and variance are unaffected. Run again with a larger max_draw_bytes, "
+                "or pass the function you need as h. settings=result.settings skips the pilot."
             )
         return self._estimates.measure
 

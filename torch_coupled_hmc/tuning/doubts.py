@@ -21,8 +21,8 @@ def doubts_about(exploration: Exploration, layout: Layout) -> tuple[str, ...]:
         )
     elif not exploration.has_converged:
         doubts.append(
-            "The pilot chains were still drifting when the pilot ended, so the error bar may be too "
-            "small. Check that the posterior is proper, or start nearer to it with initial_params."
+            "The pilot chains were still drifting when the pilot ended, so the error bar may be "
+            "too small. Check that the posterior is proper, or start nearer with initial_params."
         )
     if exploration.other_mode is not None:
         centre = positions[-1].mean(0)

@@ -72,7 +72,7 @@ class Pilot:
         return replace(settings, num_steps=num_steps)
 
     def settings(self, needs_starts: bool, keeps_starts: bool = False) -> Settings:
-        """Everything but k, m and lag. With `keeps_starts`, starts are returned if any are found."""
+        """Everything but k, m and lag. `keeps_starts` returns starts if any were found."""
         request, settings = self.request, self.untuned()
         tunes_length = not (request.fixes_length or isinstance(self.algorithm.move, NoUTurn))
         if not (needs_starts or tunes_length or request.adapt_step_size or request.adapts_metric):

@@ -60,7 +60,7 @@ def search(
     request: Request,
 ) -> Trial:
     """Follow each change for as long as it helps."""
-    # Twice what a well-tuned Gaussian takes. Below that, doubling the length could not repay itself.
+    # Twice what a well-tuned Gaussian takes. Below that, another length could gain little.
     slow_time = 10 + 2.8 * math.log(dimension)
     best = base = try_out(settings)
     changes = [_LONGER, _FINER, _SHORTER]
