@@ -10,19 +10,20 @@ from .tools import print_header, print_row
 # The summed asymptotic variance of first and second moments, times ten gradients a step.
 PLAIN_HMC = {targets.LogisticRegression: 349, targets.CoxProcess: 96_200}
 VARIANTS = [
-    (CoupledMultinomialHMC, None),
-    (CoupledMultinomialHMC, "point"),
-    (CoupledNUTS, None),
+    ("Default", CoupledMultinomialHMC, {}, None),
+    ('selection="multinomial"', CoupledMultinomialHMC, {"selection": "multinomial"}, None),
+    ('estimator="point"', CoupledMultinomialHMC, {}, "point"),
+    ("CoupledNUTS", CoupledNUTS, {}, None),
 ]
 
 
 def main(options):
-    print_header("Target", "Kernel", "Estimator", "k", "m", "Without pilot", "With pilot")
+    print_header("Target", "Variant", "k", "m", "Without pilot", "With pilot")
     for build, reference in PLAIN_HMC.items():
         target = build().to(options.device)
-        for kernel, estimator in VARIANTS:
+        for name, kernel, keywords, estimator in VARIANTS:
             result = UnbiasedMCMC(
-                kernel(potential_fn=target),
+                kernel(potential_fn=target, **keywords),
                 initial_params=target.origin,
                 h=lambda point: torch.cat([point, point.square()]),
                 estimator=estimator,
@@ -34,4 +35,4 @@ def main(options):
                 "{:.2f} ({:.2f} to {:.2f})".format(*inefficiency(result, reference, cost=cost))
                 for cost in ("gradients", "gradients_with_pilot")
             ]
-            print_row(build.__name__, kernel.__name__, result.estimator, result.k, result.m, *cells)
+            print_row(build.__name__, name, result.k, result.m, *cells)

@@ -39,6 +39,9 @@ class CoupledKernel(MCMCKernel):
         coupling: How a pair chooses its points on the two trajectories.
         momentum: ``"shared"`` or ``"contractive"``.
         meeting: ``"langevin"`` or ``"random_walk"``.
+        selection: Of `CoupledMultinomialHMC`: ``"multinomial"`` draws a point by weight alone, as
+            the paper does, and ``"far"`` favours distant ones. By default the second, if the step
+            size is adapted.
         jit_compile: Left out, the potential is compiled when that pays.
         max_tree_depth: A tuned trajectory has at most 2 to this power points.
         jit_options, ignore_jit_warnings, use_multinomial_sampling: Accepted, and without effect.
@@ -60,6 +63,7 @@ class CoupledKernel(MCMCKernel):
         coupling: str | Coupling | None = None,
         momentum: str | MomentumCoupling = "shared",
         meeting: str | MeetingMove = "langevin",
+        selection: str | None = None,
         transforms: Mapping[str, Transform] | None = None,
         init_strategy: Callable[..., Any] | None = None,
         max_plate_nesting: int | None = None,
@@ -96,7 +100,7 @@ class CoupledKernel(MCMCKernel):
             max_stepsize=positive("max_stepsize", max_stepsize),
         )
         self._algorithm = Algorithm(
-            self._hamiltonian_move(coupling, depth),
+            self._hamiltonian_move(coupling, selection, depth),
             option("momentum", momentum, MOMENTA, "follow"),
             option("meeting", meeting, MEETINGS, "finish"),
         )
@@ -105,7 +109,7 @@ class CoupledKernel(MCMCKernel):
         self._chain: Chain | None = None
         self._settings: Settings | None = None
 
-    def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
+    def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
         raise NotImplementedError
 
     def _recipe(
@@ -193,8 +197,11 @@ class CoupledMultinomialHMC(CoupledKernel):
     ``"quantile"``, ``"independent"`` or an object. `CoupledKernel` lists the keywords.
     """
 
-    def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
-        return Multinomial(_index_coupling(coupling))
+    def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
+        if selection not in (None, "far", "multinomial"):
+            raise ValueError(f"Unknown selection {selection!r}. Choose 'far' or 'multinomial'.")
+        prefers_far = selection == "far" if selection else self._request.adapt_step_size
+        return Multinomial(_index_coupling(coupling), prefers_far)
 
 
 class CoupledMetropolisHMC(CoupledKernel):
@@ -203,11 +210,11 @@ class CoupledMetropolisHMC(CoupledKernel):
     It takes no `coupling`. `CoupledKernel` lists the keywords.
     """
 
-    def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
-        if coupling is not None:
+    def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
+        if coupling is not None or selection is not None:
             raise TypeError(
-                "CoupledMetropolisHMC takes no coupling, as it chooses no point on the trajectory. "
-                "Leave it out, or use CoupledMultinomialHMC."
+                "CoupledMetropolisHMC takes no coupling or selection, as it chooses no point on "
+                "the trajectory. Leave them out, or use CoupledMultinomialHMC."
             )
         return Metropolis()
 
@@ -215,13 +222,13 @@ class CoupledMetropolisHMC(CoupledKernel):
 class CoupledNUTS(CoupledKernel):
     """The multinomial no-U-turn sampler, coupled. `CoupledKernel` lists the keywords."""
 
-    def _hamiltonian_move(self, coupling: Any, max_tree_depth: int) -> HamiltonianMove:
-        if self._request.fixes_length:
+    def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
+        if self._request.fixes_length or selection is not None:
             raise TypeError(
-                "CoupledNUTS takes no num_steps or trajectory_length, as it finds its own "
-                "lengths. Limit that with max_tree_depth, or use CoupledMultinomialHMC."
+                "CoupledNUTS takes no num_steps, trajectory_length or selection, as it has its own "
+                "rules for them. Use max_tree_depth, or CoupledMultinomialHMC."
             )
-        return NoUTurn(_index_coupling(coupling), max_tree_depth)
+        return NoUTurn(_index_coupling(coupling), depth)
 
 
 def _index_coupling(coupling: Any) -> Coupling:

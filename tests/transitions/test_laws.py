@@ -25,6 +25,7 @@ DENSE = torch.tensor([[1.0, 0.4], [0.4, 0.7]])
 KERNELS = {
     "maximal": {},
     "exact": {"coupling": "exact"},
+    "far": {"selection": "far"},
     "quantile, dense": {"coupling": "quantile", "inverse_mass_matrix": DENSE},
     "contractive, dense": {"momentum": "contractive", "inverse_mass_matrix": DENSE},
     "random walk": {"meeting": RandomWalk(scale=0.7, probability=0.5)},
@@ -75,7 +76,7 @@ def test_trajectories_run_both_ways():
     assert z_score(end.square(), 1) < 4
 
 
-@pytest.mark.parametrize("name", ["maximal", "exact", "random walk", "metropolis", "nuts"])
+@pytest.mark.parametrize("name", ["maximal", "exact", "far", "random walk", "metropolis", "nuts"])
 @pytest.mark.parametrize("outside", [math.inf, math.nan])
 def test_a_wall_stops_only_the_rows_that_hit_it(name, outside):
     def half_normal(point):
@@ -113,7 +114,15 @@ class HostReads(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     "name",
-    ["maximal", "quantile, dense", "contractive, dense", "random walk", "metropolis", "exact"],
+    [
+        "maximal",
+        "far",
+        "quantile, dense",
+        "contractive, dense",
+        "random walk",
+        "metropolis",
+        "exact",
+    ],
 )
 def test_only_transport_solvers_read_from_the_device(name):
     transition = transition_of(fixed(skewed, **KERNELS[name]), 2)

@@ -144,6 +144,7 @@ class Run:
             problem.potential,
             problem.generator(Stream.PILOT),
             self._progress,
+            num_chains=min(max(options.num_pairs, 32), 128),
         )
         has_init = problem.recipe.init is not None
         if options.settings is None:

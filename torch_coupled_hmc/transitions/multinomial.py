@@ -10,12 +10,13 @@ from ..dynamics.leapfrog import State
 from ..dynamics.trajectory import Dynamics
 from ..randomness import integers
 from .records import MAX_ENERGY_ERROR, Info, Pairing, WeightedPoints, acceptance_probability
-from .selection import choose_points
+from .selection import choose_points, far_half
 
 
 @dataclass(frozen=True)
 class Multinomial:
     coupling: Coupling
+    prefers_far: bool = False
 
     def __call__(
         self,
@@ -32,9 +33,15 @@ class Multinomial:
         log_weights = _log_weights(trajectory.energies, indices[:, None] > num_forward, num_forward)
         visited = WeightedPoints(trajectory.positions, log_weights.softmax(0))
 
-        times = indices - (num_steps - num_forward[:, None])
+        num_backward = num_steps - num_forward[:, None]
+        times = indices - num_backward
         in_time_order = torch.where(times >= 0, times, num_forward[:, None] - times)
-        chosen = choose_points(self.coupling, dynamics.metric, visited, in_time_order, pairing)
+        weights = visited.weights.T.gather(1, in_time_order)
+        if self.prefers_far:
+            weights = far_half(weights, num_backward, pairing.shared_uniform(step_size))
+        chosen = choose_points(
+            self.coupling, dynamics.metric, visited.positions, weights, in_time_order, pairing
+        )
 
         # Points beyond the support are left out: no step size would make them fewer.
         num_finite = log_weights[1:].isfinite().sum(0).clamp(min=1)

@@ -186,10 +186,9 @@ class _Builder:
             return torch.zeros_like(rows)
         in_time_order = torch.arange(size, device=rows.device).expand(len(rows), size)
         pairing, order = self._pairing_among(rows)
-        if order is not None:
-            points = WeightedPoints(points.positions[:, order], points.weights[:, order])
+        positions, weights = points if order is None else (part[:, order] for part in points)
         metric = self._dynamics.metric
-        chosen = choose_points(self._coupling, metric, points, in_time_order, pairing)
+        chosen = choose_points(self._coupling, metric, positions, weights.T, in_time_order, pairing)
         return chosen if order is None else chosen[order.argsort()]
 
     def _pairing_among(self, rows: Tensor) -> tuple[Pairing, Tensor | None]:

@@ -6,21 +6,22 @@ from torch import Tensor
 from ..couplings.discrete import categorical, squared_distances
 from ..couplings.indices import Coupling, follow_index
 from ..dynamics.metric import Metric
-from .records import Pairing, WeightedPoints
+from .records import Pairing
 
 
 def choose_points(
     coupling: Coupling,
     metric: Metric,
-    points: WeightedPoints,
+    positions: Tensor,
+    weights: Tensor,
     in_time_order: Tensor,
     pairing: Pairing,
 ) -> Tensor:
     """An index into the K points for each row.
 
-    `in_time_order` ``[B, K]`` lists the indices by time, and is the same within a pair.
+    `in_time_order` ``[B, K]`` lists the indices of `positions` ``[K, B, d]`` by time, and is the
+    same within a pair. `weights` ``[B, K]`` are in that order.
     """
-    weights = points.weights.T.gather(1, in_time_order)
     chosen = categorical(weights[: pairing.num_free], pairing.generator)
     if pairing.has_followers:
         leaders = pairing.leaders
@@ -29,10 +30,11 @@ def choose_points(
 
         def cost(part: slice) -> Tensor:
             order = in_time_order[leaders[part]]
-            centre = points.positions[points.weights.argmax(0)[leaders[part]], leaders[part]]
+            heaviest = order.gather(1, mu[part].argmax(1, keepdim=True))
+            centre = positions[heaviest, leaders[part, None]]
 
             def whitened(rows: Tensor, weights: Tensor) -> Tensor:
-                offsets = points.positions[order, rows[part, None]] - centre[:, None]
+                offsets = positions[order, rows[part, None]] - centre
                 return metric.whiten(offsets.where(weights[part, :, None] > 0, 0))
 
             return squared_distances(whitened(leaders, mu), whitened(followers, nu)).nan_to_num()
@@ -40,3 +42,19 @@ def choose_points(
         following = follow_index(coupling, mu, nu, chosen[leaders], cost, pairing.generator)
         chosen = torch.cat([chosen, following])
     return in_time_order.gather(1, chosen[:, None])[:, 0]
+
+
+def far_half(weights: Tensor, start: Tensor, uniform: Tensor) -> Tensor:
+    """Probabilities ``[B, K]`` that favour points far from `start`, and preserve `weights`.
+
+    Lay the weights round a circle, stand at a uniform place within the start's arc, and go to a
+    uniform place in the opposite half. That move is symmetric, so it keeps the uniform law.
+    """
+    ends = weights.cumsum(1)
+    beginnings = ends - weights
+    here = beginnings.gather(1, start) + uniform * weights.gather(1, start)
+    ahead, behind = (
+        (torch.minimum(ends, centre + 0.25) - torch.maximum(beginnings, centre - 0.25)).clamp(min=0)
+        for centre in (here + 0.5, here - 0.5)
+    )
+    return 2 * (ahead + behind)

@@ -118,7 +118,7 @@ class _Explorer:
         return is_level and is_steady and has_few_stragglers and (is_mixing or not could_lengthen)
 
     def _sample(self, num_steps: int) -> None:
-        move, states = Multinomial(Maximal()), []
+        move, states = Multinomial(Maximal(), prefers_far=True), []
         pairing = Pairing.alone(len(self._step_sizes), self._generator)
         self._potential.expect(_STEPS_PER_WINDOW * num_steps, pairing.num_free)
         for _ in range(_STEPS_PER_WINDOW):

@@ -47,7 +47,7 @@ class Pilot:
     potential: Potential
     generator: Generator
     progress: Progress
-    num_chains: int = 128
+    num_chains: int
 
     def __post_init__(self) -> None:
         if self.potential.path == "loop":
