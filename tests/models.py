@@ -116,6 +116,19 @@ def masked_and_scaled():
 
 
 @known
+def imputation_and_literals():
+    def model(y):
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        pyro.sample("plain", dist.Normal(mu, 1.0), obs=3.0)
+        with pyro.plate("rows", 3):
+            law = dist.Normal(torch.tensor([mu, 2 * mu, 0.5]), 1.0)
+            pyro.sample("y", law, obs=y, obs_mask=torch.tensor([False, True, True]))
+
+    truth = {"mu": torch.tensor(7 / 6), "y_unobserved": torch.tensor([7 / 6, 7 / 3, 0.5])}
+    return model, (torch.tensor([0.0, 2.0, 1.0]),), truth
+
+
+@known
 def python_branch():
     def model(y):
         x = pyro.sample("x", dist.Normal(0.0, 1.0))

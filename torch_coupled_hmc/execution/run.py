@@ -232,7 +232,7 @@ class Run:
     ) -> ChainsDidNotMeet:
         is_met = times.isfinite()
         if self._request.adapt_step_size and self._request.adapts_metric:
-            remedy = "reparameterise the model, and check it for several modes"
+            remedy = "reparameterise the model, and check that it is proper and has one mode"
         else:
             remedy = "change step_size and num_steps, or leave them and the metric to the pilot"
         slowest = (

@@ -16,6 +16,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.utils._pytree import tree_leaves, tree_map
 
+from .literals import DifferentiableLiterals
+
 # Pyro's handler stack, torch's defaults, its tracer and the global generators are process-wide.
 GLOBAL_STATE_LOCK = threading.RLock()
 
@@ -88,6 +90,7 @@ class Placement:
             stack.enter_context(torch.enable_grad())
             if self.device not in (None, torch.get_default_device()):
                 stack.enter_context(torch.device(str(self.device)))
+            stack.enter_context(DifferentiableLiterals())
             if self.dtype is not None:
                 stack.callback(torch.set_default_dtype, torch.get_default_dtype())
                 torch.set_default_dtype(self.dtype)

@@ -1,6 +1,7 @@
 """Effect handlers that decide the values of a model's latent sites."""
 
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import torch
@@ -20,6 +21,8 @@ class _LatentHandler(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
             check_subsampling(msg)
+        elif isinstance(msg["value"], Real):
+            msg["value"] = torch.tensor(float(msg["value"]))
         elif not msg["is_observed"] and msg["value"] is None:
             if getattr(msg["fn"], "has_enumerate_support", False):
                 self.discrete(msg)
@@ -76,7 +79,7 @@ class Survey(_LatentHandler):
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         value = self.choose(site)
-        if value is None:
+        if value is None or not bijection.inv(value).isfinite().all():  # such as a Cauchy's mean
             example = _example_value(site)
             free = example.new_empty(bijection.inverse_shape(example.shape)).uniform_(-2, 2)
         else:

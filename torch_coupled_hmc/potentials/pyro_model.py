@@ -188,6 +188,9 @@ def _log_prob(site: sites.Site) -> Tensor:
     if sites.is_data(site) and sites.tensor_bounds(site):
         # Without validation, Pareto and its like give a finite density beyond their bounds.
         log_prob = torch.where(sites.outside_support(site), -math.inf, log_prob)
+    if sites.is_imputed(site):
+        # Its masked entries feed nothing and would drift for ever; their own law holds them.
+        return torch.where(site["mask"], site["scale"] * log_prob, log_prob)
     return scale_and_mask(log_prob, site["scale"], site["mask"])
 
 

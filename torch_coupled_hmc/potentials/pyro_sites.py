@@ -44,6 +44,15 @@ def is_data(site: Site) -> bool:
     return site["is_observed"] and not (site_is_factor(site) or is_derived(site))
 
 
+def is_imputed(site: Site) -> bool:
+    """Whether it is the continuous latent that ``obs_mask`` makes for the missing data."""
+    return (
+        site["name"].endswith("_unobserved")
+        and isinstance(site["mask"], Tensor)
+        and not (site["is_observed"] or site["fn"].has_enumerate_support)
+    )
+
+
 def _support(site: Site) -> Any:
     try:
         support = _layers(site["fn"])[-1].support

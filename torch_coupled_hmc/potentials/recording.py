@@ -129,7 +129,10 @@ class _ExportWatcher(TorchFunctionMode):
             self.reads.append(args[0].detach().clone())
         elif func in (torch.tensor, torch.as_tensor, Tensor.new_tensor):
             lists = [arg for arg in args if isinstance(arg, list | tuple)]
-            self.reads += [tensor.detach().clone() for tensor in _tensors(lists)]
+            entries = _tensors(lists)
+            # See DifferentiableLiterals, which turns the others into operations.
+            if func is Tensor.new_tensor or not any(x.is_floating_point() for x in entries):
+                self.reads += [tensor.detach().clone() for tensor in entries]
         return func(*args, **(kwargs or {}))
 
 

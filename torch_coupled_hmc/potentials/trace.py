@@ -35,8 +35,8 @@ class Trace:
         self._reads = {i: folded.outputs[i] for i in varying if i >= first_read}
         if any(read.is_floating_point() for read in self._reads.values()):
             raise Untraceable(
-                "takes a latent value out of torch (by float, .item, .numpy or torch.tensor([...])"
-                ", all of which also cut its gradient; use torch functions and torch.stack)"
+                "takes a latent value out of torch (by float, math, .item or .numpy, which also "
+                "cut its gradient; use torch functions)"
             )
         values = [point, *folded.intermediates]
         self.precision = max(torch.finfo(v.dtype).eps for v in values if v.is_floating_point())
