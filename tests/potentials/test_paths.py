@@ -43,6 +43,7 @@ FUNCTIONS = {
     "indexing": lambda x: (
         x[INDEX].exp().sum() + x[-INDEX].sum() * x[1] + x.outer(x)[1, INDEX].prod()
     ),
+    "quadratic forms": lambda x: x @ (MATRIX.T @ MATRIX @ x) / 2 - 3 * (x * (MATRIX[:3] @ x)).sum(),
     "sorting": lambda x: (x.sort().values * MATRIX[1]).sum() + x.max() + x.roll(1) @ x,
     "reductions": lambda x: (
         x.var() + x.mean() + x.logsumexp(0) + x.cumsum(0).norm() + x.softmax(0)[0]

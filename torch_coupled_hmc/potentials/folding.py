@@ -27,6 +27,7 @@ _NEUTRAL_OPERAND = {
     aten.pow.Tensor_Scalar: 1,
 }
 _COMMUTATIVE = (aten.add.Tensor, aten.mul.Tensor)
+_SCALINGS = (aten.mul.Tensor, aten.mul.Scalar, aten.div.Tensor, aten.div.Scalar, aten.neg.default)
 _SHAPE_ONLY = (
     aten.ones_like.default,
     aten.zeros_like.default,
@@ -70,6 +71,14 @@ def fold(recorded: fx.GraphModule, point: Tensor) -> Folded:
 def _variable(node: fx.Node, value: Any) -> Variable:
     node.meta["value"] = value
     return Variable(node, value)
+
+
+def _operand(argument: Any) -> Any:
+    """An argument in the new graph, as the variable or constant that it stands for."""
+    if not isinstance(argument, fx.Node):
+        return argument
+    value = argument.meta["value"]
+    return value if argument.op == "get_attr" else Variable(argument, value)
 
 
 def _storage(tensor: Tensor) -> int:
@@ -118,8 +127,29 @@ class _Folder:
             _unchanged_operand(op, args, kwargs, value)
             or self._before_expansion(op, args, kwargs, value)
             or self._as_matrix_product(op, args, kwargs)
+            or self._as_known_product(op, args)
             or self._emit(op, args, kwargs, value)
         )
+
+    def _as_known_product(self, op: Any, args: Any) -> Variable | None:
+        """The gradient of x^T P x multiplies by P again, if P is symmetric, up to a factor."""
+        if op is not aten.mv.default or _is_variable(args[0]):
+            return None
+        matrix, vector = args[0], args[1].node
+        for known in vector.users:
+            is_by_data = known.target is op and known.args[0].op == "get_attr"
+            if is_by_data and torch.equal(_operand(known.args[0]), matrix):
+                return _operand(known)
+        if vector.target in _SCALINGS and not vector.kwargs:
+            operands = [_operand(arg) for arg in vector.args]
+            if vector.target in _COMMUTATIVE and not _is_variable(operands[0]):
+                operands.reverse()
+            unscaled, *factor = operands
+            is_scalar = all(not _is_variable(x) and torch.as_tensor(x).numel() == 1 for x in factor)
+            if is_scalar and _is_variable(unscaled) and unscaled.value.shape == args[1].value.shape:
+                product = self._as_known_product(op, (matrix, unscaled))
+                return product and self.call(vector.target, product, *factor)
+        return None
 
     def _before_expansion(self, op: Any, args: Any, kwargs: Any, value: Any) -> Variable | None:
         """Distributions broadcast their parameters first; take the log of a scale once instead."""
@@ -134,7 +164,7 @@ class _Folder:
     def _unexpanded(self, operand: Any) -> Any:
         """The same number of dimensions, so that type promotion stays as it was."""
         if _is_variable(operand) and operand.node.target is aten.expand.default:
-            source = Variable(operand.node.args[0], operand.node.args[0].meta["value"])
+            source = _operand(operand.node.args[0])
             padding = [1] * (operand.value.ndim - source.value.ndim)
             return self.call(aten.reshape.default, source, [*padding, *source.value.shape])
         if isinstance(operand, Tensor) and operand.numel() > 1:
