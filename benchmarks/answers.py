@@ -15,8 +15,6 @@ from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC
 from .posteriors import POSTERIORS
 from .tools import in_fresh_process, print_header, print_row
 
-WARM_UP, NUM_SAMPLES = 500, 1000
-
 
 def torch_model(path, device):
     torch.set_default_dtype(torch.float64)
@@ -43,7 +41,7 @@ def unbiased(path, device):
 
 
 def under_pyro(kernel):
-    mcmc = pyro.infer.MCMC(kernel, NUM_SAMPLES, WARM_UP, disable_progbar=True)
+    mcmc = pyro.infer.MCMC(kernel, num_samples=500, warmup_steps=250, disable_progbar=True)
     start = time.perf_counter()
     mcmc.run()
     elapsed = time.perf_counter() - start
@@ -77,7 +75,7 @@ def numpyro_nuts(path, device):
     kernel = numpyro.infer.NUTS(
         functools.partial(POSTERIORS[Path(path).stem], numpyro, jax.numpy, data)
     )
-    lengths = {"num_warmup": WARM_UP, "num_samples": NUM_SAMPLES, "num_chains": 4}
+    lengths = {"num_warmup": 500, "num_samples": 1000, "num_chains": 4}
     mcmc = numpyro.infer.MCMC(kernel, progress_bar=False, **lengths)
     start = time.perf_counter()
     mcmc.run(jax.random.key(0))

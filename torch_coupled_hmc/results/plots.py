@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 try:
     from matplotlib import pyplot
 except ImportError as error:
@@ -20,7 +18,7 @@ class Plots:
     def meeting_times(self, ax: Any = None) -> Any:
         """The share of pairs still apart. A straight line means a geometric tail."""
         waits = (self._result.meeting_times - self._result.lag).cpu().long()
-        apart = (len(waits) - waits.bincount().cumsum(0)) / len(waits)
+        apart = (len(waits) - waits.bincount().cumsum(0).numpy()) / len(waits)
         ax = _axes(ax, "coupled steps", "share of pairs not yet met")
         ax.step(range(len(apart)), apart, where="post")
         _use_log_scale(ax, apart)
@@ -32,24 +30,26 @@ class Plots:
         times = range(int(result.meeting_times.max()) - result.lag + 1)
         start = "init" if result.settings.starts is None else "the pilot's points"
         ax = _axes(ax, f"steps from {start}", "upper bound")
-        total_variation = result.tv_bound(times).cpu()
+        total_variation = result.tv_bound(times).cpu().numpy()
         ax.plot(times, total_variation, label="total variation")
-        ax.plot(times, result.wasserstein_bound(times).cpu(), label="1-Wasserstein")
+        ax.plot(times, result.wasserstein_bound(times).cpu().numpy(), label="1-Wasserstein")
         _use_log_scale(ax, total_variation)
         ax.legend()
         return ax
 
     def histogram(self, name: str | None = None, bins: Any = 30, ax: Any = None) -> Any:
         """A marginal density, with bars of two standard errors."""
-        edges, mass, stderr = (part.cpu() for part in self._result.histogram(name, bins))
-        widths = edges.diff()
+        edges, mass, stderr = (part.cpu().numpy() for part in self._result.histogram(name, bins))
+        widths = edges[1:] - edges[:-1]
         ax = _axes(ax, name or self._result._layout.label(0), "posterior density")
         ax.bar(edges[:-1], mass / widths, widths, align="edge", yerr=2 * stderr / widths, alpha=0.7)
         return ax
 
     def distances(self, num_pairs: int = 20, ax: Any = None) -> Any:
         """How far apart the chains of the first pairs are. A dot marks their last step apart."""
-        times, pairs, distances = (part.cpu() for part in self._result._estimates.separations)
+        times, pairs, distances = (
+            part.cpu().numpy() for part in self._result._estimates.separations
+        )
         ax = _axes(ax, "coupled steps", "distance between the chains")
         for pair in range(min(num_pairs, self._result.num_pairs)):
             rows = (pairs == pair) & (distances > 0)
@@ -66,7 +66,7 @@ def _axes(ax: Any, x_label: str, y_label: str) -> Any:
     return ax
 
 
-def _use_log_scale(ax: Any, values: torch.Tensor) -> None:
+def _use_log_scale(ax: Any, values: Any) -> None:
     ax.xaxis.get_major_locator().set_params(integer=True)
     if (values > 0).any():
         ax.set_yscale("log", nonpositive="mask")
