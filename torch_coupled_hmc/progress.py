@@ -1,7 +1,5 @@
 """The progress bar."""
 
-from types import TracebackType
-
 from tqdm.auto import tqdm
 
 
@@ -27,8 +25,6 @@ class Progress:
     def __enter__(self) -> "Progress":
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *error: object) -> None:
         if self._bar is not None:
             self._bar.close()

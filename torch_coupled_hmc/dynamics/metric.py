@@ -94,12 +94,13 @@ def kind_of(metric: Metric) -> str:
 
 
 def moved_like(metric: Metric, like: Tensor) -> Metric:
-    if len(metric) and len(metric[0]) != like.shape[-1]:  # type: ignore[misc]
+    parts: list[Tensor] = [part.to(like) for part in metric]
+    if parts and len(parts[0]) != like.shape[-1]:
         raise ValueError(
-            f"The inverse_mass_matrix is for dimension {len(metric[0])}, but an "  # type: ignore[misc]
+            f"The inverse_mass_matrix is for dimension {len(parts[0])}, but an "
             f"unconstrained point has dimension {like.shape[-1]}."
         )
-    return type(metric)(*(part.to(like) for part in metric))
+    return type(metric)(*parts)
 
 
 def from_inverse_mass_matrix(matrix: Tensor) -> Metric:

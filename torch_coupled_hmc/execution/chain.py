@@ -62,8 +62,8 @@ class Chain:
     def _first_position(self) -> Tensor:
         recipe, target = self._problem.recipe, self._problem.target
         if recipe.initial_params is None:
-            is_strategy = isinstance(target.starts, StrategyStarts)
-            starts = target.starts.exact if is_strategy else target.starts  # type: ignore[attr-defined]
+            starts = target.starts
+            starts = starts.exact if isinstance(starts, StrategyStarts) else starts
             return finite_starts(starts, 1, self._problem.potential, self._generator)[0]
         position = flatten_given("initial_params", recipe.initial_params, target.density, 0)[None]
         if not all(part.isfinite().all() for part in self._problem.potential(position)):

@@ -1,6 +1,7 @@
 """See that every shard is run once, whatever becomes of the workers."""
 
 import concurrent.futures
+import functools
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -29,7 +30,7 @@ def run_shards(
     finished: dict[Shard, Estimates] = {}
     num_met = 0
 
-    def report(time: int, more_met: int, size: int) -> None:
+    def report(size: int, time: int, more_met: int) -> None:
         # With nothing to average, the bar follows the meetings.
         share = min(time, task.horizon) * size // task.horizon if task.horizon else more_met
         done = sum(shard.size for shard in finished) + share
@@ -51,14 +52,11 @@ def run_shards(
     if executor is not None:
         waiting = [shard for shard in shards if shard not in finished]
         for shard, answer in _from_workers(executor, Job(problem, task), waiting):
-            finish(
-                shard, Estimates.from_record(storage.from_bytes(answer, "shard", problem.device))
-            )
+            record = storage.from_bytes(answer, "shard", problem.device)
+            finish(shard, Estimates.from_record(record))
     for shard in shards:
         if shard not in finished:
-            size = shard.size
-            estimates = run_shard(problem, task, shard, lambda t, met, n=size: report(t, met, n))  # type: ignore[misc]
-            finish(shard, estimates)
+            finish(shard, run_shard(problem, task, shard, functools.partial(report, shard.size)))
     return merge([finished[shard] for shard in shards])
 
 

@@ -24,7 +24,6 @@ from .search import TRIAL_STEPS, Trial, search
 from .settings import Request, Settings
 
 _JITTER = 0.2
-_MEETING_SCALE_PER_STEP = 1.0
 _MEETING_ACCEPTANCE = 0.85
 # In deviations of the widest coordinate. Metropolis pairs close up most in a quarter of a period.
 _DURATION, _METROPOLIS_DURATION = 4.0, 1.5
@@ -59,7 +58,7 @@ class Pilot:
         step_size = self.request.step_size or 1.0
         metric = moved_like(self.request.metric or UnitMetric(), self.target.probes)
         num_steps = self.request.num_steps_for(step_size, 2 * math.pi)
-        return Settings(step_size, num_steps, _MEETING_SCALE_PER_STEP * step_size, metric=metric)
+        return Settings(step_size, num_steps, step_size, metric=metric)
 
     def settings_without_warm_up(self, position: Tensor) -> Settings:
         """Only a step size that works at one point, as Pyro finds when given no warm-up."""
