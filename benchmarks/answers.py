@@ -13,12 +13,12 @@ from pyro.infer.autoguide import init_to_uniform
 from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC
 
 from .posteriors import POSTERIORS
-from .tools import in_fresh_process, print_header, print_row
+from .tools import in_fresh_process, print_header, print_row, use_device
 
 
 def torch_model(path, device):
     torch.set_default_dtype(torch.float64)
-    torch.set_default_device(device)
+    use_device(device)
     pyro.set_rng_seed(0)
     data = json.loads(Path(path).read_text())["data"]
     data = {name: torch.tensor(value, dtype=torch.float64) for name, value in data.items()}
@@ -53,7 +53,8 @@ def drop_in(path, device):
 
 
 def pyro_nuts(path, device):
-    return under_pyro(pyro.infer.NUTS(torch_model(path, device), init_strategy=uniform_or_one))
+    model = torch_model(path, device)
+    return under_pyro(pyro.infer.NUTS(model, init_strategy=uniform_or_one, max_plate_nesting=0))
 
 
 def uniform_or_one(site):

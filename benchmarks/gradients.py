@@ -12,7 +12,7 @@ from torch_coupled_hmc import CoupledMultinomialHMC, targets
 from torch_coupled_hmc.execution.problem import Problem
 
 from . import eight_schools
-from .tools import print_header, print_row, seconds_per_call
+from .tools import print_header, print_row, seconds_per_call, use_device
 
 NUM_CHAINS = 512
 
@@ -23,8 +23,8 @@ def our_rate(model, args, compiles):
     return NUM_CHAINS / seconds_per_call(functools.partial(problem.potential, points), 2)
 
 
-def pyro_rate(model, args, device):
-    with device, validation_enabled(False):  # as it is under Pyro's MCMC
+def pyro_rate(model, args):
+    with validation_enabled(False):  # as it is under Pyro's MCMC
         params, potential_fn, _, _ = initialize_model(model, args)
         return 1 / seconds_per_call(functools.partial(potential_grad, potential_fn, params), 2)
 
@@ -35,8 +35,10 @@ def main(options):
         "Logistic regression": (german_credit.model, credit),
         "Eight schools": (eight_schools.model, eight_schools.data(options.device)),
     }
+    use_device(options.device)
     print_header("Model", "Pyro", "Traced", "Ratio", "Compiled", "Ratio")
     for name, case in cases.items():
-        theirs = pyro_rate(*case, options.device)
+        theirs = pyro_rate(*case)
         traced, compiled = our_rate(*case, False), our_rate(*case, True)
         print_row(name, theirs, traced, traced / theirs, compiled, compiled / theirs)
+    torch.set_default_device(None)

@@ -10,6 +10,12 @@ import time
 import torch
 
 
+def use_device(device):
+    """For Pyro's literals. Naming even the CPU as the default would slow every call it makes."""
+    if torch.device(device).type != "cpu":
+        torch.set_default_device(device)
+
+
 def seconds(function):
     """Wall time of one call, including what a GPU still has queued."""
     start = time.perf_counter()
