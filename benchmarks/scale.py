@@ -22,7 +22,10 @@ RUNS = [
 def measure(name, options, device):
     torch.set_default_dtype(torch.float64)
     if name == "Eight schools":
-        kernel, args = CoupledMultinomialHMC(eight_schools.model), eight_schools.data(device)
+        # Only the longer of two runs might compile, and the compiler's memory would hide theirs.
+        compiles = False if "m" in options else None
+        kernel = CoupledMultinomialHMC(eight_schools.model, jit_compile=compiles)
+        args = eight_schools.data(device)
     else:
         target = targets.CoxProcess(64).to(device)
         kernel, args = CoupledMultinomialHMC(potential_fn=target), ()
