@@ -40,7 +40,7 @@ def our_rate(source, args, init, step_size, num_transitions, num_steps=NUM_STEPS
     kernel = CoupledMultinomialHMC(
         **source, step_size=step_size, num_steps=num_steps, meeting=stopwatch, **fixed
     )
-    options = {"num_pairs": NUM_CHAINS, "max_draw_bytes": 0, "max_shard_bytes": 2**33} | options
+    options = {"num_pairs": NUM_CHAINS, "max_shard_bytes": 2**33} | options
     window = {"k": 0, "m": num_transitions, "lag": num_transitions}
     sampler = UnbiasedMCMC(
         kernel, init=init, max_steps=1, seed=0, disable_progbar=True, **window, **options

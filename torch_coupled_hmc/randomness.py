@@ -44,7 +44,7 @@ def draw_seed(generator: Generator | None = None) -> int:
 
 
 def normal(like: Tensor, generator: Generator) -> Tensor:
-    if like.device.type == "cpu" and like.dtype == torch.float64 and like.numel() > 2048:
+    if like.is_cpu and like.dtype == torch.float64 and like.numel() > 2048:
         # NumPy's ziggurat is twice as fast as torch here, where the draws rival a cheap gradient.
         source = np.random.Generator(np.random.SFC64(draw_seed(generator)))
         return torch.from_numpy(source.standard_normal(like.shape))

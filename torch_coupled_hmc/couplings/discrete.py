@@ -21,10 +21,13 @@ def outer(rows: Tensor, columns: Tensor) -> Tensor:
 
 def categorical(weights: Tensor, generator: Generator) -> Tensor:
     """One index for each row, never of zero weight. The rows need not be normalised."""
+    return index_at(weights, uniform(weights[:, :1].double(), generator))
+
+
+def index_at(weights: Tensor, level: Tensor) -> Tensor:
+    """What `categorical` draws, given its uniforms ``[B, 1]`` in float64."""
     cumulative = weights.cumsum(1, dtype=torch.float64)
-    total = cumulative[:, -1:]
-    threshold = (1 - uniform(total, generator)) * total
-    return (cumulative < threshold).sum(1)
+    return (cumulative < (1 - level) * cumulative[:, -1:]).sum(1)
 
 
 def restore_marginals(plan: Tensor, mu: Tensor, nu: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The leapfrog integrator, for a batch of chains with a step size each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,6 @@ from torch import Tensor
 from .metric import Metric
 
 Evaluate = Callable[[Tensor], tuple[Tensor, ...]]
-Advance = Callable[..., tuple[Tensor, ...]]
 
 
 class State(NamedTuple):
@@ -56,19 +55,18 @@ def advance(
     metric: Metric,
     momentum: Tensor,
     step_size: Tensor,
+    restart_momentum: Tensor,
     restarts: Tensor,
     restart_position: Tensor,
     restart_gradient: Tensor,
-    restart_momentum: Tensor,
     position: Tensor,
     gradient: Tensor,
-    next_position: Tensor,
-    next_gradient: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+    *next_point: Tensor,
+) -> tuple[Tensor]:
     """All of one step of a stored trajectory, in plain tensors, so that it can be compiled whole.
 
-    Rows marked in `restarts` ``[B, 1]`` jump first. It fills the last two arguments, and returns
-    the momentum, the potential and the energy.
+    Rows marked in `restarts` ``[B, 1]`` jump first. It fills `next_point`, and returns the
+    momentum.
     """
     position = torch.where(restarts, restart_position, position)
     gradient = torch.where(restarts, restart_gradient, gradient)
@@ -76,6 +74,12 @@ def advance(
     unread_potential = step_size
     here = State(position, unread_potential, gradient)
     there, momentum = leapfrog(potential, metric, here, momentum, step_size)
-    next_position.copy_(there.position)
-    next_gradient.copy_(there.gradient)
-    return momentum, there.potential, energy(there, momentum)
+    store(there, momentum, next_point)
+    return (momentum,)
+
+
+def store(state: State, momentum: Tensor, point: Sequence[Tensor]) -> None:
+    """Fill a `point` of a trajectory: its position, gradient, potential and energy."""
+    values = state.position, state.gradient, state.potential, energy(state, momentum)
+    for slot, value in zip(point, values):
+        slot.copy_(value)

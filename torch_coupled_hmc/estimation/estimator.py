@@ -6,7 +6,7 @@ For the point estimator g is h, and the term at tau vanishes. For the trajectory
 the weighted mean of h over the trajectory that led to the point, or h itself at a chain's start.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -75,14 +75,18 @@ class RunningSums:
 
     def add(self, values: Tensor, weights: Tensor, pairs: Tensor) -> None:
         """Take values ``[K, n, p]`` with the weights and pairs of their `Terms`."""
-        weights = weights[:, :, None]
-        offsets = values - self._centres.index_select(0, pairs)
         # Skipping the mask saves the slowest pass, but asking would stall an accelerator.
-        if not (weights.is_cpu and weights.all()):
-            offsets.masked_fill_(weights == 0, 0)
-        weighted = offsets * weights
-        self._first.index_add_(0, pairs, weighted.sum(0))
-        self._second.index_add_(0, pairs, weighted.mul_(offsets).sum(0))
+        has_zeros = not (weights.is_cpu and weights.all())
+        centres = self._centres.index_select(0, pairs)
+        first, second = weighted_sums(centres, values, weights, has_zeros)
+        self._first.index_add_(0, pairs, first)
+        self._second.index_add_(0, pairs, second)
+
+    def add_to_all(self, sums: Callable[[Tensor], Sequence[Tensor]], weight: float) -> None:
+        """`sums` takes every pair's centres, and gives its `weighted_sums` about them."""
+        first, second = sums(self._centres)
+        self._first.add_(first, alpha=weight)
+        self._second.add_(second, alpha=weight)
 
     @property
     def replicates(self) -> Tensor:
@@ -92,6 +96,17 @@ class RunningSums:
     def spreads(self) -> Tensor:
         """H(h^2) - H(h)^2. Its mean, plus the variance of H(h), is unbiased for that of h."""
         return self._second - self._first.square()
+
+
+def weighted_sums(
+    centres: Tensor, values: Tensor, weights: Tensor, has_zeros: bool = True
+) -> tuple[Tensor, Tensor]:
+    """Of the offsets from `centres`, and of their squares. A value of no weight may be NaN."""
+    weights, offsets = weights[:, :, None], values - centres
+    if has_zeros:
+        offsets.masked_fill_(weights == 0, 0)
+    weighted = offsets * weights
+    return weighted.sum(0), weighted.mul_(offsets).sum(0)
 
 
 def standard_error(replicates: Tensor) -> Tensor:

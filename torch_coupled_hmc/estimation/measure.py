@@ -1,7 +1,7 @@
 """The signed measure behind the estimates, kept so that other functions can be averaged later."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,3 +59,9 @@ class SignedMeasure(NamedTuple):
         rows = self.is_draw.nonzero()[:, 0]
         rows = rows[self.pairs[rows].argsort(stable=True)]
         return self.points[rows].view(num_pairs, -1, self.points.shape[1])
+
+
+def concatenate(records: Sequence[Any]) -> Any:
+    """Join measures, or other named tuples of rows."""
+    columns = zip(*records)
+    return type(records[0])(*(None if each[0] is None else torch.cat(each) for each in columns))

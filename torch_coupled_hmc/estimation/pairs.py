@@ -63,8 +63,8 @@ class LaggedPairs:
             if not len(pairs):
                 return
             state, info = self._step(state, pairing)
-            self.num_transitions += len(state.position)
-            self.num_divergences += info.is_divergent.sum()
+            self.num_transitions += state.position.shape[0]
+            self.num_divergences += info.is_divergent.count_nonzero()
             visited, time = info.visited, time + 1
 
     def _retire(

@@ -6,9 +6,10 @@ import os
 import torch
 
 from ..dynamics.trajectory import bytes_per_chain
-from ..estimation.collection import Averaging
+from ..estimation.collector import Averaging
 from ..estimation.estimator import Window
 from ..transitions.metropolis import Metropolis
+from ..transitions.multinomial import Multinomial
 from ..tuning.settings import Settings
 from .problem import Problem
 
@@ -18,6 +19,8 @@ _ACCELERATOR_SHARD_SIZES = (4096, 65536)
 _SHARDS_WANTED = 8
 # What Python's own work in a leapfrog step comes to, for each row of a usual shard.
 _ELEMENTS_IN_OVERHEAD = 500
+# In seconds, like the potential's own cost model.
+_STAGES_COST, _STAGES_SAVING_PER_STEP, _STAGES_SAVING_PER_ELEMENT = 20.0, 1e-3, 1.5e-9
 # A float64 weight, the pair's index and a flag.
 _BYTES_BESIDE_AN_ATOM = 17
 
@@ -64,6 +67,20 @@ def trajectory_pays(problem: Problem) -> bool:
     stepping = problem.potential.batched.elements_per_row + 10 * problem.target.probes.shape[1]
     # It seldom does less than halve the variance, so it may double the cost.
     return averaging <= stepping + _ELEMENTS_IN_OVERHEAD
+
+
+def stages_pay(problem: Problem, settings: Settings, shard_sizes: list[int]) -> bool:
+    """Whether to compile the work between gradients too: choosing, meeting and averaging."""
+    recipe, potential = problem.recipe, problem.potential
+    # The other moves' shapes change from step to step, or leave little to compile.
+    if potential.path != "compiled" or not isinstance(recipe.algorithm.move, Multinomial):
+        return False
+    dimension = problem.target.probes.shape[1]
+    if recipe.jit_compile:  # however short the run, unless the gradient dwarfs the rest
+        return potential.batched.elements_per_row <= 20 * dimension + 2 * _ELEMENTS_IN_OVERHEAD
+    elements = sum(shard_sizes) * (settings.num_steps + 1) * dimension
+    saving = len(shard_sizes) * _STAGES_SAVING_PER_STEP + elements * _STAGES_SAVING_PER_ELEMENT
+    return saving * (settings.m or 0) > _STAGES_COST
 
 
 def plan_averaging(

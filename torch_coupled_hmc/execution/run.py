@@ -203,7 +203,9 @@ class Run:
         averaging = planning.plan_averaging(
             problem, settings, window, estimator == "trajectory", draw_bytes
         )
-        task = Task(settings, averaging, window.lag, self._max_steps)
+        sizes = self._shard_sizes(settings, options.num_pairs)
+        compiles_stages = planning.stages_pay(problem, settings, sizes)
+        task = Task(settings, averaging, window.lag, self._max_steps, compiles_stages)
         estimates, num_shards = self._run(task, 0 if earlier is None else earlier._num_shards)
         if earlier is not None:
             estimates = merge([earlier._estimates.to(problem.device), estimates])

@@ -12,7 +12,10 @@ from typing import Any, NamedTuple
 import torch
 
 from ..dynamics.fusion import fused_advance
-from ..estimation.collection import Averaging, Collector, Estimates, collect
+from ..dynamics.stages import compiling_stages
+from ..estimation.collection import Estimates, collect
+from ..estimation.collector import Averaging, Collector
+from ..estimation.fusion import fused_sums
 from ..estimation.pairs import LaggedPairs
 from ..potentials.placement import GLOBAL_STATE_LOCK
 from ..potentials.starts import PoolStarts
@@ -38,6 +41,7 @@ class Task(NamedTuple):
     averaging: Averaging | None
     lag: int
     max_steps: int
+    compiles_stages: bool = False
 
     @property
     def horizon(self) -> int:
@@ -63,15 +67,28 @@ def run_shard(
         horizon=task.horizon,
         max_steps=task.max_steps,
     )
-    collector = None
-    if task.averaging is not None:
-        generator = problem.generator(Stream.OBSERVABLE, shard.number)
-        h, constrain = functools.partial(problem.h, generator=generator), None
-        if problem.recipe.h is not None and task.averaging.draw_bytes_per_pair:
-            constrain = functools.partial(problem.constrain, generator=generator)
-        collector = Collector(task.averaging, shard.size, h, constrain)
-    estimates = collect(pairs, collector, lambda now: report and report(now.time, pairs.num_met))
+    collector = _collector(problem, task, shard)
+    with compiling_stages(task.compiles_stages):
+        estimates = collect(
+            pairs, collector, lambda now: report and report(now.time, pairs.num_met)
+        )
     return estimates._replace(num_gradients=potential.num_gradients)
+
+
+def _collector(problem: Problem, task: Task, shard: Shard) -> Collector | None:
+    averaging, fused = task.averaging, None
+    if averaging is None:
+        return None
+    if task.compiles_stages:
+        with GLOBAL_STATE_LOCK:  # or another thread would go ahead uncompiled
+            problem.h.batched.compile()
+        if averaging.uses_trajectory:
+            fused = fused_sums(problem.h, task.settings.num_steps + 1, problem.target.probes)
+    generator = problem.generator(Stream.OBSERVABLE, shard.number)
+    h, constrain = functools.partial(problem.h, generator=generator), None
+    if problem.recipe.h is not None and averaging.draw_bytes_per_pair:
+        constrain = functools.partial(problem.constrain, generator=generator)
+    return Collector(averaging, shard.size, h, constrain, fused)
 
 
 def avoid_inherited_threads() -> None:

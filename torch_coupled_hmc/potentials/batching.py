@@ -113,7 +113,7 @@ class BatchedFunction:
             trace.compiled = None
             remedy = "Install g++ or another, or pass" if "C++" in str(error) else "To skip, pass"
             self._warn(
-                f"runs uncompiled, because torch.compile failed ({_first_line(error)}). "
+                f"runs uncompiled, because torch.compile failed ({first_line(error)}). "
                 f"{remedy} jit_compile=False"
             )
 
@@ -166,7 +166,7 @@ class BatchedFunction:
                 return False
             self._may_trace = False
             is_explained = isinstance(error, Untraceable)
-            reason = error if is_explained else f"cannot be batched ({_first_line(error)})"
+            reason = error if is_explained else f"cannot be batched ({first_line(error)})"
             self._warn(f"is evaluated one point at a time, which is slow, because it {reason}")
             return False
         if self.traces:
@@ -214,5 +214,5 @@ def agree(fast: Tensor, plain: Tensor, tolerance: float) -> bool:
     return bool((is_close | ~(fast.isfinite() | plain.isfinite())).all())
 
 
-def _first_line(error: Exception) -> str:
+def first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"

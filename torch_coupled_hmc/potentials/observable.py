@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from ..randomness import draw_seed
 from .batching import BatchedFunction
+from .fusing import Fuser
 from .layout import Layout, Point
 from .placement import Placement
 
@@ -30,6 +31,7 @@ class Observable:
             self.layout = Layout.of(self._evaluate(probes[0].clone()))
         shapes: list[tuple[int, ...]] = [(self.layout.size,)]
         self.batched = BatchedFunction(self._flat, shapes, probes, placement, name, may_warn)
+        self.fuse = Fuser(self.batched)
 
     def __call__(self, points: Tensor, generator: Generator) -> Tensor:
         # Only the loop can run a function that draws random numbers, and needs fresh ones.

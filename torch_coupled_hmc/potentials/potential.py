@@ -1,8 +1,7 @@
 """The batched potential that the dynamics call."""
 
 import copy
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,8 +9,7 @@ from torch import Tensor
 from .batching import BatchedFunction, evaluate_rows
 from .compiling import TensorFunction
 from .density import Density
-from .fusing import Step, compile_around
-from .placement import GLOBAL_STATE_LOCK
+from .fusing import Examples, Fused, Fuser
 
 # A rough cost model, in seconds. It reads no clock, so that one seed gives one result.
 _COMPILATION_COST = 18.0
@@ -42,7 +40,7 @@ class Potential:
         )
         self._jit_compile = jit_compile
         self._forgone_saving = 0.0
-        self._fused: list[Any] = []  # shared with copies
+        self._fuser = Fuser(self.batched)
         self.num_gradients = 0
         if jit_compile:
             self.batched.compile()
@@ -57,26 +55,17 @@ class Potential:
         value, gradient = self.batched(positions)
         return value, gradient
 
-    def fuse(
-        self, key: object, step: Step, examples: Callable[[int], list[Tensor]]
-    ) -> TensorFunction | None:
-        """Compile ``step(potential, *tensors)`` whole, if the potential itself is compiled.
-
-        `step` evaluates the potential once, and all its tensors are rows. `examples` makes them,
-        for a number of rows. The compiled code is reused for as long as `key` is the same object.
-        """
-        with GLOBAL_STATE_LOCK:
-            if not self._fused or self._fused[0] is not key:
-                self._fused[:] = key, compile_around(self.batched, step, examples)
-            fused = self._fused[1]
+    def fuse(self, key: Hashable, step: TensorFunction, examples: Examples) -> Fused | None:
+        """A `Fuser` that counts gradients, for a `step` that evaluates the potential once."""
+        fused = self._fuser(key, step, examples)
         if fused is None:
             return None
 
-        def counted(*tensors: Tensor) -> tuple[Tensor, ...]:
+        def counted(*tensors: Tensor) -> Sequence[Tensor]:
             self.num_gradients += tensors[0].shape[0]
-            return fused(*tensors)
+            return fused.call(*tensors)
 
-        return counted
+        return fused._replace(call=counted)
 
     def with_new_count(self) -> "Potential":
         twin = copy.copy(self)

@@ -5,13 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .compiling import TensorFunction, compile_for_any_rows
+from .compiling import TensorFunction, compile_for_any_rows, example_rows
 from .folding import fold
 from .recording import PointFunction, Untraceable, record
 from .vectorising import vectorise
 
-# The batch size that the compiler tunes for. It must not be mistaken for the dimension.
-_EXAMPLE_ROWS = (251, 257)
 # Rows are taken in chunks whose intermediates stay near the processor's cache, or fit on a GPU.
 _CHUNK_ELEMENTS = {"cpu": 2**19}
 _ACCELERATOR_CHUNK_ELEMENTS = 2**26
@@ -42,8 +40,8 @@ class Trace:
         self.precision = max(torch.finfo(v.dtype).eps for v in values if v.is_floating_point())
         self.num_operations = len(values)
         self.elements_per_row = sum(v.numel() for v in values if not v._is_view())
-        self.chunk_rows = _chunk_rows(max(v.numel() for v in values), point.device)
-        self.example_rows = next(n for n in _EXAMPLE_ROWS if n != len(point))
+        self.widest = max(v.numel() for v in values)
+        self.chunk_rows = _chunk_rows(self.widest, point.device)
         self.code = folded.graph.code
         self.constants = list(folded.graph.buffers())
         _keep_freed_memory()
@@ -68,7 +66,8 @@ class Trace:
         return (*outputs, ~torch.stack(strays).any(0)) if strays else outputs
 
     def compile(self, point: Tensor) -> None:
-        self.compiled = compile_for_any_rows(self.evaluate, [point.repeat(self.example_rows, 1)])
+        points = point.repeat(example_rows(len(point)), 1)
+        self.compiled = compile_for_any_rows(self.evaluate, [points], self.widest)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, ...]:
         if len(points) > self.chunk_rows:
@@ -76,7 +75,7 @@ class Trace:
             return tuple(torch.cat(parts) for parts in zip(*map(self, chunks)))
         if self.compiled and len(points) == 1:  # which torch treats as a special size
             return tuple(output[:1] for output in self.compiled(points.repeat(2, 1)))
-        return (self.compiled or self.evaluate)(points.contiguous())
+        return tuple((self.compiled or self.evaluate)(points.contiguous()))
 
 
 def _any_in_row(flags: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from torch import Tensor
 from .. import validation
 from ..couplings.gaussian import reflect_or_shift
 from ..dynamics.leapfrog import State, energy
+from ..dynamics.stages import stage
 from ..dynamics.trajectory import Dynamics
 from ..randomness import normal
-from .records import Pairing, acceptance_probability
+from .records import Pairing, acceptance_probability, passes
 
 
 class MeetingMove(Protocol):
@@ -44,11 +45,18 @@ class Langevin:
     ) -> tuple[State, Tensor]:
         if self.scale is not None:
             scale = torch.full_like(scale, self.scale)
-        drift = -0.5 * scale * after.gradient
-        proposal, noise = _propose(dynamics, after, drift, scale, pairing)
-        return_noise = noise + drift - 0.5 * scale * proposal.gradient
-        log_ratio = energy(after, noise) - energy(proposal, return_noise)
-        return proposal.where(pairing.accepts(log_ratio), after), acceptance_probability(log_ratio)
+        proposal, noise = _propose(dynamics, after, 0.5, scale, pairing)
+        coin = pairing.shared_uniform(after.potential)
+        *state, acceptance = _judge_langevin(noise, scale, coin, *after, *proposal)
+        return State(*state), acceptance
+
+
+@stage(*[0] * 9)
+def _judge_langevin(noise: Tensor, scale: Tensor, coin: Tensor, *ends: Tensor) -> list[Tensor]:
+    current, proposal = State(*ends[:3]), State(*ends[3:])
+    return_noise = torch.addcmul(noise, scale, current.gradient + proposal.gradient, value=-0.5)
+    log_ratio = energy(current, noise) - energy(proposal, return_noise)
+    return [*proposal.where(passes(log_ratio, coin), current), acceptance_probability(log_ratio)]
 
 
 @dataclass(frozen=True)
@@ -71,8 +79,7 @@ class RandomWalk:
     ) -> tuple[State, Tensor]:
         # Every row takes both moves and keeps one: picking rows out would wait for the device.
         walks = pairing.shared_uniform(before.potential) < self.probability
-        drift, scale = torch.zeros_like(scale), torch.full_like(scale, self.scale)
-        proposal, _ = _propose(dynamics, before, drift, scale, pairing)
+        proposal, _ = _propose(dynamics, before, 0, torch.full_like(scale, self.scale), pairing)
         log_ratio = before.potential - proposal.potential
         log_ratio = log_ratio.where(proposal.gradient.sum(1).isfinite(), -torch.inf)
         walked = proposal.where(pairing.accepts(log_ratio), before)
@@ -83,16 +90,21 @@ MEETINGS: dict[str, Callable[[], MeetingMove]] = {"langevin": Langevin, "random_
 
 
 def _propose(
-    dynamics: Dynamics, state: State, drift: Tensor, scale: Tensor, pairing: Pairing
+    dynamics: Dynamics, state: State, pull: float, scale: Tensor, pairing: Pairing
 ) -> tuple[State, Tensor]:
-    """Step by ``scale * (drift + noise)`` in the whitened space, pairs to one point if they can."""
+    """Take the whitened step ``scale * (noise - pull * scale * gradient)``.
+
+    The two chains of a pair go to the same point as often as they can.
+    """
     metric, num_free = dynamics.metric, pairing.num_free
-    noise = normal(state.position[:num_free], pairing.generator)
+    noise = normal(pairing.free(state.position), pairing.generator)
     if pairing.has_followers:
-        shift = metric.whiten(pairing.gap(state.position)) / scale[num_free:] + pairing.gap(drift)
+        shift = metric.whiten(pairing.gap(state.position)) / scale[num_free:]
+        shift = torch.addcmul(shift, scale[num_free:], pairing.gap(state.gradient), value=-pull)
         following, coincides = reflect_or_shift(noise[pairing.leaders], shift, pairing.generator)
         noise = torch.cat([noise, following])
-    position = torch.addcmul(state.position, scale, metric.colour(drift + noise))
+    velocity = torch.addcmul(noise, scale, state.gradient, value=-pull)
+    position = torch.addcmul(state.position, scale, metric.colour(velocity))
     if pairing.has_followers:
         # Equal in exact arithmetic is not enough: a meeting is bit for bit.
         followers = position[num_free:]

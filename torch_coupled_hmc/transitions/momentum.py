@@ -56,7 +56,7 @@ MOMENTA: dict[str, Callable[[], MomentumCoupling]] = {
 def draw_momentum(
     coupling: MomentumCoupling, metric: Metric, position: Tensor, pairing: Pairing
 ) -> Tensor:
-    momentum = normal(position[: pairing.num_free], pairing.generator)
+    momentum = normal(pairing.free(position), pairing.generator)
     if not pairing.has_followers:
         return momentum
     gap = metric.whiten(pairing.gap(position))

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ..couplings.discrete import categorical
 from ..couplings.indices import Coupling
 from ..dynamics.leapfrog import State, energy
 from ..dynamics.trajectory import Dynamics
 from .records import MAX_ENERGY_ERROR, Info, Pairing, WeightedPoints, acceptance_probability
-from .selection import choose_points
+from .selection import follow_leaders
 
 # Subtrees of this depth are integrated in one piece, and no more than that is ever held.
 _BLOCK_DEPTH = 5
@@ -187,8 +188,11 @@ class _Builder:
         in_time_order = torch.arange(size, device=rows.device).expand(len(rows), size)
         pairing, order = self._pairing_among(rows)
         positions, weights = points if order is None else (part[:, order] for part in points)
-        metric = self._dynamics.metric
-        chosen = choose_points(self._coupling, metric, positions, weights.T, in_time_order, pairing)
+        metric, weights = self._dynamics.metric, weights.T
+        chosen = categorical(pairing.free(weights), pairing.generator)
+        chosen = follow_leaders(
+            self._coupling, metric, positions, weights, in_time_order, chosen, pairing
+        )
         return chosen if order is None else chosen[order.argsort()]
 
     def _pairing_among(self, rows: Tensor) -> tuple[Pairing, Tensor | None]:

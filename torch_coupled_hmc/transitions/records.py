@@ -29,22 +29,25 @@ class Pairing(NamedTuple):
 
     @property
     def has_followers(self) -> bool:
-        return len(self.leaders) > 0
+        return self.leaders.numel() > 0
 
     def share(self, values: Tensor) -> Tensor:
         """Extend values for the free rows to all rows."""
         return torch.cat([values, values[self.leaders]]) if self.has_followers else values
+
+    def free(self, values: Tensor) -> Tensor:
+        return values[: self.num_free] if self.has_followers else values
 
     def gap(self, values: Tensor) -> Tensor:
         """Each leader's value less its follower's."""
         return values[self.leaders] - values[self.num_free :]
 
     def shared_uniform(self, like: Tensor) -> Tensor:
-        return self.share(uniform(like[: self.num_free], self.generator))
+        return self.share(uniform(self.free(like), self.generator))
 
     def accepts(self, log_ratio: Tensor) -> Tensor:
         """The Metropolis test, with one uniform for each pair."""
-        return log_ratio.isfinite() & (self.shared_uniform(log_ratio).log() < log_ratio)
+        return passes(log_ratio, self.shared_uniform(log_ratio))
 
 
 class WeightedPoints(NamedTuple):
@@ -63,6 +66,10 @@ class Info(NamedTuple):
     visited: WeightedPoints | None = None  # valid until the next transition
     tree_depth: Tensor | None = None
     meeting_acceptance: Tensor | None = None
+
+
+def passes(log_ratio: Tensor, coin: Tensor) -> Tensor:
+    return log_ratio.isfinite() & (coin.log() < log_ratio)
 
 
 def acceptance_probability(log_ratio: Tensor) -> Tensor:

@@ -1,47 +1,47 @@
-"""Choose one point of each trajectory, a follower's jointly with its leader's."""
+"""Rules for choosing a point of a trajectory: jointly with a leader, and far from the start."""
 
 import torch
 from torch import Tensor
 
-from ..couplings.discrete import categorical, squared_distances
+from ..couplings.discrete import squared_distances
 from ..couplings.indices import Coupling, follow_index
 from ..dynamics.metric import Metric
 from .records import Pairing
 
 
-def choose_points(
+def follow_leaders(
     coupling: Coupling,
     metric: Metric,
     positions: Tensor,
     weights: Tensor,
     in_time_order: Tensor,
+    chosen: Tensor,
     pairing: Pairing,
 ) -> Tensor:
-    """An index into the K points for each row.
+    """Extend the free rows' `chosen` times to all rows.
 
     `in_time_order` ``[B, K]`` lists the indices of `positions` ``[K, B, d]`` by time, and is the
     same within a pair. `weights` ``[B, K]`` are in that order.
     """
-    chosen = categorical(weights[: pairing.num_free], pairing.generator)
-    if pairing.has_followers:
-        leaders = pairing.leaders
-        followers = torch.arange(pairing.num_free, len(weights), device=leaders.device)
-        mu, nu = weights[leaders], weights[followers]
+    if not pairing.has_followers:
+        return chosen
+    leaders = pairing.leaders
+    followers = torch.arange(pairing.num_free, len(weights), device=leaders.device)
+    mu, nu = weights[leaders], weights[followers]
 
-        def cost(part: slice) -> Tensor:
-            order = in_time_order[leaders[part]]
-            heaviest = order.gather(1, mu[part].argmax(1, keepdim=True))
-            centre = positions[heaviest, leaders[part, None]]
+    def cost(part: slice) -> Tensor:
+        order = in_time_order[leaders[part]]
+        heaviest = order.gather(1, mu[part].argmax(1, keepdim=True))
+        centre = positions[heaviest, leaders[part, None]]
 
-            def whitened(rows: Tensor, weights: Tensor) -> Tensor:
-                offsets = positions[order, rows[part, None]] - centre
-                return metric.whiten(offsets.where(weights[part, :, None] > 0, 0))
+        def whitened(rows: Tensor, weights: Tensor) -> Tensor:
+            offsets = positions[order, rows[part, None]] - centre
+            return metric.whiten(offsets.where(weights[part, :, None] > 0, 0))
 
-            return squared_distances(whitened(leaders, mu), whitened(followers, nu)).nan_to_num()
+        return squared_distances(whitened(leaders, mu), whitened(followers, nu)).nan_to_num()
 
-        following = follow_index(coupling, mu, nu, chosen[leaders], cost, pairing.generator)
-        chosen = torch.cat([chosen, following])
-    return in_time_order.gather(1, chosen[:, None])[:, 0]
+    following = follow_index(coupling, mu, nu, chosen[leaders], cost, pairing.generator)
+    return torch.cat([pairing.free(chosen), following])
 
 
 def far_half(weights: Tensor, start: Tensor, uniform: Tensor) -> Tensor:

@@ -36,14 +36,15 @@ class Transition:
 
     def __call__(self, state: State, pairing: Pairing) -> tuple[State, Info]:
         move, momentum_coupling, meeting = self.algorithm
-        factor = self._step_factor(state.potential[:, None], pairing)
+        step_size, scale = self._scales(state.potential, pairing)
         momentum = draw_momentum(momentum_coupling, self.dynamics.metric, state.position, pairing)
-        step_size, scale = self.step_size * factor, self.meeting_scale * factor
         moved, info = move(self.dynamics, state, momentum, step_size, self.num_steps, pairing)
         state, acceptance = meeting.finish(self.dynamics, state, moved, scale, pairing)
         return state, info._replace(meeting_acceptance=acceptance)
 
-    def _step_factor(self, like: Tensor, pairing: Pairing) -> Tensor:
+    def _scales(self, like: Tensor, pairing: Pairing) -> tuple[Tensor, Tensor]:
         if not self.jitter:
-            return like.new_ones(like.shape)
-        return 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)
+            column = like.shape[0], 1
+            return like.new_full(column, self.step_size), like.new_full(column, self.meeting_scale)
+        factor = 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)[:, None]
+        return self.step_size * factor, self.meeting_scale * factor

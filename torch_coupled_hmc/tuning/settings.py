@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from .. import validation
-from ..dynamics.leapfrog import Advance
 from ..dynamics.metric import METRICS, Metric, UnitMetric, kind_of, moved_like
 from ..dynamics.trajectory import Dynamics
+from ..potentials.fusing import Fused
 from ..potentials.potential import Potential
 from ..transitions.transition import Algorithm, Transition
 
@@ -82,7 +82,7 @@ class Settings:
         return self.metric.inverse_mass_matrix()
 
     def transition(
-        self, algorithm: Algorithm, potential: Potential, fused: Advance | None = None
+        self, algorithm: Algorithm, potential: Potential, fused: Fused | None = None
     ) -> Transition:
         dynamics = Dynamics(potential, self.metric, fused)
         return Transition(

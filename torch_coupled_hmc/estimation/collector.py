@@ -1,0 +1,143 @@
+"""Turn each moment of a batch of pairs into running sums, and into atoms while memory allows."""
+
+import functools
+from collections.abc import Callable
+from operator import itemgetter
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from .estimator import RunningSums, Terms, Window, terms_at
+from .fusion import TrajectorySums
+from .measure import SignedMeasure, concatenate
+from .pairs import Moment
+
+Observe = Callable[[Tensor], Tensor]
+# Small enough for the temporaries of a slice of the pairs to stay in a processor's cache.
+_SLICE_ELEMENTS = 2**18
+
+
+class Averaging(NamedTuple):
+    """What to average, and how much to keep of the signed measure."""
+
+    window: Window
+    uses_trajectory: bool
+    keeps_trajectories: bool
+    draw_bytes_per_pair: float
+
+
+class Collector:
+    """Follows `num_pairs` pairs. `constrain` is None where `h` is the constrained point itself.
+
+    When the memory for draws runs out, it gives up the trajectories first, and then the points.
+    """
+
+    def __init__(
+        self,
+        averaging: Averaging,
+        num_pairs: int,
+        h: Observe,
+        constrain: Observe | None,
+        fused: TrajectorySums | None = None,
+    ) -> None:
+        self._averaging, self._num_pairs = averaging, num_pairs
+        self._h, self._constrain, self._fused = h, constrain, fused
+        self._bytes_left = averaging.draw_bytes_per_pair * num_pairs
+        # Keyed by whether they are the trajectory estimator's atoms.
+        self._atoms: dict[bool, list[SignedMeasure]] = {False: []} if self._bytes_left else {}
+        if averaging.keeps_trajectories:
+            self._atoms[True] = []
+
+    def add(self, moment: Moment) -> None:
+        window, uses_trajectory = self._averaging[:2]
+        if moment.time in (0, window.k):
+            self._centre(moment)
+        is_even = window.k <= moment.time <= window.m and not moment.pairing.has_followers
+        if not (is_even and moment.pairing.num_free == self._num_pairs):
+            self._add_terms(moment)
+        elif not uses_trajectory:
+            values = self._h(moment.position)
+            self.sums.add_to_all(functools.partial(_powers, values), 1 / window.length)
+            self._keep_draws(moment.position, values)
+        elif self._fused is None or moment.visited is None or True in self._atoms:
+            self._add_terms(moment)
+        else:
+            self.sums.add_to_all(functools.partial(self._fused, moment.visited), 1 / window.length)
+            if self._atoms:
+                self._keep_draws(moment.position, self._h(moment.position))
+
+    def _add_terms(self, moment: Moment) -> None:
+        """The general case. In most of a run all pairs weigh the same, and `add` is quicker."""
+        window, uses_trajectory = self._averaging[:2]
+        num_draws = moment.pairing.num_free * (window.k <= moment.time <= window.m)
+        for terms in terms_at(moment, window, uses_trajectory):
+            size = max(1, _SLICE_ELEMENTS // (len(terms.weights) * self._width))
+            for start in range(0, len(terms.pairs), size):
+                rows = slice(start, start + size)
+                part = Terms(terms.positions[:, rows], terms.weights[:, rows], terms.pairs[rows])
+                values = self._h(part.positions.flatten(0, 1))
+                self.sums.add(values.unflatten(0, part.weights.shape), part.weights, part.pairs)
+                self._keep_terms(uses_trajectory, part, values, num_draws - start)
+        if uses_trajectory and self._atoms:
+            for terms in terms_at(moment, window, uses_trajectory=False):
+                self._keep_terms(False, terms, self._h(terms.positions[0]), num_draws)
+
+    def _centre(self, moment: Moment) -> None:
+        """Nothing has been added yet. Pairs that were given up on before time k are missing."""
+        rows = slice(moment.pairing.num_free)
+        values = self._h(moment.position[rows])
+        self._width = max(values.shape[1], moment.position.shape[1])
+        centres = values.new_zeros(self._num_pairs, values.shape[1])
+        self.sums = RunningSums(centres.index_copy_(0, moment.pairs[rows], values))
+        pairs = torch.arange(self._num_pairs, device=values.device)
+        weights = torch.full_like(pairs, 1 / self._averaging.window.length, dtype=torch.float64)
+        self._even_labels = weights, pairs, torch.ones_like(pairs, dtype=torch.bool)
+
+    def _keep_draws(self, positions: Tensor, values: Tensor) -> None:
+        if self._atoms:
+            # Copies, because either may be the chains' own state.
+            points = None if self._constrain is None else self._constrain(positions.clone())
+            self._keep(False, points, values.clone(), *self._even_labels)
+
+    def _keep_terms(
+        self, is_trajectory: bool, terms: Terms, values: Tensor, num_draws: int
+    ) -> None:
+        if is_trajectory not in self._atoms:
+            return
+        weights, pairs = terms.weights.flatten(), terms.pairs.expand_as(terms.weights).flatten()
+        rows = weights.nonzero()[:, 0]
+        if not len(rows):
+            return
+        points = None
+        if self._constrain is not None:
+            points = self._constrain(terms.positions.flatten(0, 1)[rows])
+        is_draw = rows < (0 if is_trajectory else num_draws)
+        self._keep(is_trajectory, points, values[rows], weights[rows], pairs[rows], is_draw)
+
+    def _keep(
+        self, is_trajectory: bool, points: Tensor | None, values: Tensor, *labels: Tensor
+    ) -> None:
+        contents = (values, None) if points is None else (points, values)
+        atoms = SignedMeasure(*contents, *labels)
+        self._atoms[is_trajectory].append(atoms)
+        self._bytes_left -= atoms.num_bytes
+        while self._bytes_left < 0:
+            self._bytes_left += sum(part.num_bytes for part in self._atoms.popitem()[1])
+
+    def measure(self) -> SignedMeasure | None:
+        atoms = self._atoms.get(False, [])
+        if True in self._atoms:
+            # The chain's own points stay, without weight, for whoever wants plain draws.
+            draws = [tree_map_only(Tensor, itemgetter(part.is_draw), part) for part in atoms]
+            atoms = [
+                *(part._replace(weights=0 * part.weights) for part in draws),
+                *self._atoms[True],
+            ]
+        return concatenate(atoms) if atoms else None
+
+
+def _powers(values: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    offsets = values - centres
+    return offsets, offsets.square()
