@@ -30,7 +30,7 @@ class Stopwatch:
     def finish(self, dynamics, *rest):
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
-        self.stamps.append((time.perf_counter(), dynamics.potential.num_gradients))
+        self.stamps.append(time.perf_counter())
         return self.move.finish(dynamics, *rest)
 
 
@@ -48,8 +48,9 @@ def our_rate(source, args, init, step_size, num_transitions, num_steps=NUM_STEPS
     # With lag = m all chains run alone for m steps, as BlackJAX's do; the meeting is cut short.
     with contextlib.suppress(ChainsDidNotMeet):
         sampler.run(*args)
-    (start, before), (end, after) = stopwatch.stamps[1], stopwatch.stamps[num_transitions - 1]
-    return (after - before) / (end - start)
+    elapsed = stopwatch.stamps[num_transitions - 1] - stopwatch.stamps[1]
+    # The meeting move's gradient counts. One that is computed a second time does not.
+    return options["num_pairs"] * (num_steps + 1) * (num_transitions - 2) / elapsed
 
 
 def blackjax_rate(log_density, centre, step_size, num_transitions):

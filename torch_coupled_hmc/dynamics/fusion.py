@@ -18,11 +18,11 @@ def fused_advance(potential: Potential, metric: Metric, probes: Tensor) -> Fused
     def examples(num_rows: int) -> list[Tensor]:
         rows = torch.arange(num_rows, device=probes.device)
         position, value, gradient = state_at(potential.batched, metric, probes[rows % len(probes)])
-        momentum = normal(position, make_generator(0, probes.device))
+        velocity = normal(position, make_generator(0, probes.device))
         step_size = 1e-3 / (1 + gradient.norm(dim=1, keepdim=True))
-        points = [position, gradient] * 3 + [value] * 2
         # Copies, or the compiler would take two arguments for one.
-        return [momentum, step_size, -momentum, rows[:, None] % 2 == 0, *map(torch.clone, points)]
+        points = map(torch.clone, [position.flip(0), position, position, gradient, value, value])
+        return [velocity, step_size, -velocity, rows[:, None] % 2 == 0, *points]
 
     return potential.fuse(metric, functools.partial(_advance_under, metric), examples)
 

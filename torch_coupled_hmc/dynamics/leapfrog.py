@@ -53,29 +53,24 @@ def leapfrog(
 def advance(
     potential: Evaluate,
     metric: Metric,
-    momentum: Tensor,
+    velocity: Tensor,
     step_size: Tensor,
-    restart_momentum: Tensor,
+    restart_velocity: Tensor,
     restarts: Tensor,
     restart_position: Tensor,
-    restart_gradient: Tensor,
     position: Tensor,
-    gradient: Tensor,
     *next_point: Tensor,
 ) -> tuple[Tensor]:
-    """All of one step of a stored trajectory, in plain tensors, so that it can be compiled whole.
+    """`leapfrog` for a stored trajectory, in plain tensors, so that it can be compiled whole.
 
-    Rows marked in `restarts` ``[B, 1]`` jump first. It fills `next_point`, and returns the
-    momentum.
+    A velocity is the momentum half a step ahead, which saves reading the last gradient. Rows marked
+    in `restarts` ``[B, 1]`` jump first. It fills `next_point`, and returns the next velocity.
     """
     position = torch.where(restarts, restart_position, position)
-    gradient = torch.where(restarts, restart_gradient, gradient)
-    momentum = torch.where(restarts, restart_momentum, momentum)
-    unread_potential = step_size
-    here = State(position, unread_potential, gradient)
-    there, momentum = leapfrog(potential, metric, here, momentum, step_size)
-    store(there, momentum, next_point)
-    return (momentum,)
+    velocity = torch.where(restarts, restart_velocity, velocity)
+    state = state_at(potential, metric, torch.addcmul(position, step_size, metric.colour(velocity)))
+    store(state, torch.addcmul(velocity, step_size, state.gradient, value=-0.5), next_point)
+    return (torch.addcmul(velocity, step_size, state.gradient, value=-1),)
 
 
 def store(state: State, momentum: Tensor, point: Sequence[Tensor]) -> None:

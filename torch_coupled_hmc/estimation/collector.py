@@ -138,6 +138,6 @@ class Collector:
         return concatenate(atoms) if atoms else None
 
 
-def _powers(values: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+def _powers(values: Tensor, centres: Tensor) -> list[tuple[Tensor, Tensor]]:
     offsets = values - centres
-    return offsets, offsets.square()
+    return [(offsets, offsets.square())]

@@ -6,7 +6,7 @@ For the point estimator g is h, and the term at tau vanishes. For the trajectory
 the weighted mean of h over the trajectory that led to the point, or h itself at a chain's start.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -82,11 +82,15 @@ class RunningSums:
         self._first.index_add_(0, pairs, first)
         self._second.index_add_(0, pairs, second)
 
-    def add_to_all(self, sums: Callable[[Tensor], Sequence[Tensor]], weight: float) -> None:
-        """`sums` takes every pair's centres, and gives its `weighted_sums` about them."""
-        first, second = sums(self._centres)
-        self._first.add_(first, alpha=weight)
-        self._second.add_(second, alpha=weight)
+    def add_to_all(
+        self, sums: Callable[[Tensor], Iterable[Sequence[Tensor]]], weight: float
+    ) -> None:
+        """`sums` takes all centres, and gives `weighted_sums` for each block of pairs in turn."""
+        start = 0
+        for first, second in sums(self._centres):
+            rows = slice(start, start := start + first.shape[0])
+            self._first[rows].add_(first, alpha=weight)
+            self._second[rows].add_(second, alpha=weight)
 
     @property
     def replicates(self) -> Tensor:

@@ -1,6 +1,6 @@
 """Compile h together with its sums over trajectories, so that its values are never stored."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,11 +10,11 @@ from ..potentials.observable import Observable
 from ..transitions.records import WeightedPoints
 from .estimator import weighted_sums
 
-TrajectorySums = Callable[[WeightedPoints, Tensor], Sequence[Tensor]]
+TrajectorySums = Callable[[WeightedPoints, Tensor], Iterator[Sequence[Tensor]]]
 
 
 def fused_sums(h: Observable, num_points: int, probes: Tensor) -> TrajectorySums | None:
-    """From trajectories and centres to the `weighted_sums` of h, if h can be fused."""
+    """From trajectories and centres to the `weighted_sums` of h, a block of rows at a time."""
 
     def examples(num_rows: int) -> list[Tensor]:
         index = torch.arange(num_points * (num_rows + 1), device=probes.device)
@@ -30,12 +30,12 @@ def fused_sums(h: Observable, num_points: int, probes: Tensor) -> TrajectorySums
         return None
     size = max(1, fused.max_points // num_points)
 
-    def sums(visited: WeightedPoints, centres: Tensor) -> Sequence[Tensor]:
-        if centres.shape[0] <= size:
-            return fused.call(centres, visited.positions, visited.weights.contiguous())
-        slices = zip(*(part.split(size, 1) for part in visited))
-        parts = map(sums, map(WeightedPoints._make, slices), centres.split(size))
-        return [torch.cat(each) for each in zip(*parts)]
+    def sums(visited: WeightedPoints, centres: Tensor) -> Iterator[Sequence[Tensor]]:
+        blocks: Iterable[Sequence[Tensor]] = [(centres, *visited)]
+        if centres.shape[0] > size:
+            blocks = zip(centres.split(size), *(part.split(size, 1) for part in visited))
+        for centres, positions, weights in blocks:
+            yield fused.call(centres, positions, weights.contiguous())
 
     return sums
 

@@ -155,7 +155,8 @@ class _Builder:
     ) -> _Tree:
         size = 2**depth
         trajectory = self._dynamics.trajectory(state, momentum, self._step_size[rows], size)
-        momenta = torch.stack(trajectory.momenta[1:])
+        momenta = trajectory.momenta
+        assert momenta is not None
         log_weights = self._initial_energy[rows] - trajectory.energies[1:]
         diverges = ~log_weights.isfinite() | (log_weights < -MAX_ENERGY_ERROR)
         stops, sums = diverges.clone(), momenta

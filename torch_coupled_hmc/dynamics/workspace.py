@@ -1,0 +1,78 @@
+"""The memory of trajectories. It is reused, as fresh memory costs more than a cheap gradient."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Rows go through all their steps in blocks that stay in the processor's cache. A block is never
+# so small that the model's matrix products would wait for the matrix instead.
+_BLOCK_ELEMENTS, _MIN_BLOCK_ROWS = 2**17, 128
+# Enough for every size of block in a NUTS tree.
+_MAX_WORKSPACES = 8
+
+
+class Workspace:
+    """One shape of trajectory, with each step's views, which are dearer to make than a small step.
+
+    Attributes:
+        parts: The positions, gradients, potentials and energies of all points.
+        start: The same of the first point.
+        turns: ``[L, B]``, whether a row jumps back to its start before each of the `steps`.
+        blocks: For each block of rows and each step, the last arguments of `advance`.
+    """
+
+    def __init__(self, points: Tensor, numbers: Tensor, num_blocks: int) -> None:
+        self.parts = points[0], points[1], numbers[0], numbers[1]
+        self.start = [part[0] for part in self.parts]
+        self.turns = torch.empty_like(numbers[0, 1:], dtype=torch.bool)
+        self.steps = torch.arange(len(self.turns), device=points.device)[:, None]
+        parts = self.turns[..., None], *self.parts
+        self.blocks = [_arguments(*block) for block in in_blocks(num_blocks, 1, *parts)]
+
+
+def _arguments(turns: Tensor, *parts: Tensor) -> list[tuple[Tensor, ...]]:
+    points = list(zip(*(part.unbind() for part in parts)))
+    return [
+        (turn, points[0][0], here[0], *there)
+        for turn, here, there in zip(turns.unbind(), points, points[1:])
+    ]
+
+
+def in_blocks(count: int, dimension: int, *tensors: Tensor) -> list[tuple[Tensor, ...]]:
+    if count == 1:
+        return [tensors]
+    return list(zip(*(tensor.tensor_split(count, dimension) for tensor in tensors)))
+
+
+class Workspaces:
+    """All share one piece of memory. `max_rows` is the most that a block may hold."""
+
+    def __init__(self, max_rows: float) -> None:
+        self._max_rows = max_rows
+        self._memory: Tensor | None = None
+        self._by_shape: dict[tuple[int, torch.Size], Workspace] = {}
+
+    def get(self, num_steps: int, position: Tensor) -> Workspace:
+        key = num_steps, position.shape
+        if key not in self._by_shape:
+            workspace = self._make(num_steps + 1, position)
+            if len(self._by_shape) == _MAX_WORKSPACES:
+                self._by_shape.clear()
+            self._by_shape[key] = workspace
+        return self._by_shape[key]
+
+    def _make(self, num_points: int, position: Tensor) -> Workspace:
+        num_rows, dimension = position.shape
+        shape = 2, num_points, num_rows
+        count = math.prod(shape)
+        size = count * (dimension + 1)
+        if self._memory is None or len(self._memory) < size:
+            self._memory, self._by_shape = None, {}
+            self._memory = position.new_empty(size)
+        points, numbers = self._memory[: size - count], self._memory[size - count : size]
+        rows = min(num_rows, self._max_rows)
+        if position.is_cpu:
+            rows = min(rows, max(_BLOCK_ELEMENTS // dimension, _MIN_BLOCK_ROWS))
+        num_blocks = math.ceil(num_rows / rows)
+        return Workspace(points.view(*shape, dimension), numbers.view(shape), num_blocks)
