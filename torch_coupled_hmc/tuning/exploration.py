@@ -169,7 +169,7 @@ class _Explorer:
             metric = metric_fit.fit_dense(positions, gradients, old)
         else:
             metric = metric_fit.fit_low_rank(positions, gradients, old)
-        self.dynamics.metric = metric
+        self.dynamics = Dynamics(self._potential, metric)
         self._state = self.dynamics.state_at(self._state.position)
 
     def _launch_scouts(self, rows: slice, metric: Metric) -> None:
