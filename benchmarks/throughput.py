@@ -18,7 +18,7 @@ from torch_coupled_hmc import (
 from . import eight_schools
 from .tools import print_header, print_row, seconds, seconds_per_call
 
-NUM_CHAINS, NUM_STEPS = 512, 16
+NUM_CHAINS, NUM_STEPS, NUM_ROUNDS = 512, 16, 9
 
 
 class Stopwatch:
@@ -49,11 +49,12 @@ def our_rate(source, args, init, step_size, num_transitions, num_steps=NUM_STEPS
     with contextlib.suppress(ChainsDidNotMeet):
         sampler.run(*args)
     elapsed = stopwatch.stamps[num_transitions - 1] - stopwatch.stamps[1]
-    # The meeting move's gradient counts. One that is computed a second time does not.
+    # The meeting move takes a gradient too.
     return options["num_pairs"] * (num_steps + 1) * (num_transitions - 2) / elapsed
 
 
-def blackjax_rate(log_density, centre, step_size, num_transitions):
+def blackjax_timer(log_density, centre, step_size, num_transitions):
+    """A function that runs the compiled chains, and returns their rate."""
     import blackjax
     import jax
 
@@ -69,8 +70,8 @@ def blackjax_rate(log_density, centre, step_size, num_transitions):
     key = jax.random.key(0)
     states = jax.vmap(hmc.init)(centre + 0.1 * jax.random.normal(key, (NUM_CHAINS, len(centre))))
     compiled = run.lower(states, key).compile()
-    elapsed = seconds(lambda: jax.block_until_ready(compiled(states, key)))
-    return NUM_CHAINS * NUM_STEPS * num_transitions / elapsed
+    count = NUM_CHAINS * NUM_STEPS * num_transitions
+    return lambda: count / seconds(lambda: jax.block_until_ready(compiled(states, key)))
 
 
 def matrix_product_rate(matrix):
@@ -132,13 +133,25 @@ def main(options):
         ("Gaussian, d = 10", *module(targets.Gaussian(10)), gaussian, 0.2, 500, None),
         ("Eight schools", *in_schools, schools, 0.2, 500, None),
     ]
-    print_header(
-        "Target", "BlackJAX", "Ours, point", "Ratio", "Ours, default", "Ratio", "Share of limit"
-    )
+    print_header("Target", "BlackJAX", "Ours", "Ratio", "Point estimator", "Share of limit")
     for name, source, args, dimension, density, step_size, count, matrix in cases:
         centre = torch.zeros(dimension, dtype=torch.float64, device=device)
-        theirs = blackjax_rate(density, centre.cpu().numpy(), step_size, count)
-        run = source, args, functools.partial(near, centre), step_size, count
-        point, default = our_rate(*run, estimator="point"), our_rate(*run)
-        share = "" if matrix is None else f"{point / matrix_product_rate(matrix):.0%}"
-        print_row(name, theirs, point, point / theirs, default, default / theirs, share)
+        ours = functools.partial(
+            our_rate, source, args, functools.partial(near, centre), step_size, count
+        )
+        timers = [
+            blackjax_timer(density, centre.cpu().numpy(), step_size, count),
+            ours,
+            functools.partial(ours, estimator="point"),
+            *([] if matrix is None else [functools.partial(matrix_product_rate, matrix)]),
+        ]
+        # By turns, so that a busy spell of the machine slows both sides. The first round compiles.
+        rounds = [[timer() for timer in timers] for _ in range(1 + NUM_ROUNDS)][1:]
+        theirs, default, point, *limit = torch.tensor(rounds, device="cpu").T
+        share = f"{(default / limit[0]).median():.0%}" if limit else ""
+        ratios = with_range(default / theirs), with_range(point / theirs)
+        print_row(name, float(theirs.median()), float(default.median()), *ratios, share)
+
+
+def with_range(ratios):
+    return f"{ratios.median():.2f} ({ratios.min():.2f} to {ratios.max():.2f})"

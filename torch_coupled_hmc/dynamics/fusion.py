@@ -1,14 +1,12 @@
 """Compile the leapfrog update together with the gradient."""
 
-import functools
-
 import torch
 from torch import Tensor
 
 from ..potentials.fusing import Fused
 from ..potentials.potential import Potential
 from ..randomness import make_generator, normal
-from .leapfrog import Evaluate, advance, state_at
+from .leapfrog import advance, state_at
 from .metric import Metric
 
 
@@ -24,8 +22,4 @@ def fused_advance(potential: Potential, metric: Metric, probes: Tensor) -> Fused
         points = map(torch.clone, [position.flip(0), position, position, gradient, value, value])
         return [velocity, step_size, -velocity, rows[:, None] % 2 == 0, *points]
 
-    return potential.fuse(metric, functools.partial(_advance_under, metric), examples)
-
-
-def _advance_under(metric: Metric, evaluate: Evaluate, *tensors: Tensor) -> tuple[Tensor, ...]:
-    return advance(evaluate, metric, *tensors)
+    return potential.fuse(advance, metric, examples)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..exceptions import SlowPathWarning
 from ..potentials.batching import first_line
-from ..potentials.compiling import TensorFunction, compile_for_any_rows, example_rows
+from ..potentials.compiling import Program, TensorFunction, compile_for_any_rows, example_rows
 
 Function = TypeVar("Function", bound=TensorFunction)
 _COMPILES = ContextVar("compiles_stages", default=False)
@@ -68,8 +68,9 @@ def _compiled(
         torch.zeros(*before, rows, *after, dtype=dtype, device=device)
         for dtype, before, after in kinds
     ]
+    longest_loop = max(examples, key=torch.numel).shape[-1]
     try:
-        return compile_for_any_rows(function, examples, max(examples, key=torch.numel).shape[-1])
+        return compile_for_any_rows(Program(function, function), examples, longest_loop)
     except Exception as error:
         warnings.warn(
             "Part of each step runs uncompiled, because torch.compile failed "

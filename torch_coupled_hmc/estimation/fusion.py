@@ -25,7 +25,7 @@ def fused_sums(h: Observable, num_points: int, probes: Tensor) -> TrajectorySums
         weights[0] = 1
         return [weights.new_ones(num_rows, h.layout.size, dtype=torch.float64), positions, weights]
 
-    fused = h.fuse(num_points, _sums_over, examples)
+    fused = h.fuse(_sums_over, num_points, examples)
     if fused is None:
         return None
     size = max(1, fused.max_points // num_points)
@@ -41,7 +41,7 @@ def fused_sums(h: Observable, num_points: int, probes: Tensor) -> TrajectorySums
 
 
 def _sums_over(
-    h: TensorFunction, centres: Tensor, positions: Tensor, weights: Tensor
+    h: TensorFunction, num_points: int, centres: Tensor, positions: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
     values, weights = h(positions.flatten(0, 1))[0], weights.double()
-    return weighted_sums(centres, values.unflatten(0, weights.shape), weights / weights.sum(0))
+    return weighted_sums(centres, values.unflatten(0, (num_points, -1)), weights / weights.sum(0))

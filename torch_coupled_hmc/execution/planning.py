@@ -20,7 +20,7 @@ _SHARDS_WANTED = 8
 # What Python's own work in a leapfrog step comes to, for each row of a usual shard.
 _ELEMENTS_IN_OVERHEAD = 500
 # In seconds, like the potential's own cost model.
-_STAGES_COST, _STAGES_SAVING_PER_STEP, _STAGES_SAVING_PER_ELEMENT = 20.0, 1e-3, 1.5e-9
+_STAGES_COST, _STAGES_SAVING_PER_STEP, _STAGES_SAVING_PER_ELEMENT = 25.0, 1e-3, 1.5e-9
 # A float64 weight, the pair's index and a flag.
 _BYTES_BESIDE_AN_ATOM = 17
 
@@ -76,9 +76,12 @@ def stages_pay(problem: Problem, settings: Settings, shard_sizes: list[int]) -> 
     if potential.path != "compiled" or not isinstance(recipe.algorithm.move, Multinomial):
         return False
     dimension = problem.target.probes.shape[1]
+    elements = (settings.num_steps + 1) * dimension
+    if 2 * max(shard_sizes) * elements >= 2**31:  # code for a GPU may index with 32 bits
+        return False
     if recipe.jit_compile:  # however short the run, unless the gradient dwarfs the rest
         return potential.batched.elements_per_row <= 20 * dimension + 2 * _ELEMENTS_IN_OVERHEAD
-    elements = sum(shard_sizes) * (settings.num_steps + 1) * dimension
+    elements *= sum(shard_sizes)
     saving = len(shard_sizes) * _STAGES_SAVING_PER_STEP + elements * _STAGES_SAVING_PER_ELEMENT
     return saving * (settings.m or 0) > _STAGES_COST
 

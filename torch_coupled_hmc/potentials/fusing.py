@@ -8,8 +8,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .batching import BatchedFunction, agree
-from .compiling import TensorFunction, compile_for_any_rows, example_rows
-from .placement import GLOBAL_STATE_LOCK
+from .compiling import Program, TensorFunction, compile_for_any_rows, example_rows
+from .placement import GLOBAL_STATE_LOCK, tensors_in
 
 Examples = Callable[[int], list[Tensor]]
 
@@ -24,27 +24,33 @@ class Fuser:
         self._function = function
         self._fused: dict[Hashable, Fused | None] = {}
 
-    def __call__(self, key: Hashable, step: TensorFunction, examples: Examples) -> Fused | None:
-        """``step(function, *tensors)``, compiled and checked, if the function itself is compiled.
+    def __call__(self, step: TensorFunction, option: Hashable, examples: Examples) -> Fused | None:
+        """``step(function, option, *tensors)``, compiled and checked, if the function is compiled.
 
-        `examples` makes the tensors, for a number of rows. The code is reused for the same `key`.
+        `option` is a number, or a named tuple of tensors. `examples` makes the other tensors, for a
+        number of rows.
         """
         with GLOBAL_STATE_LOCK:
-            if key not in self._fused:
-                self._fused[key] = _compile_around(self._function, step, examples)
-            return self._fused[key]
+            if (step, option) not in self._fused:
+                self._fused[step, option] = _compile_around(self._function, step, option, examples)
+            return self._fused[step, option]
 
 
 def _compile_around(
-    function: BatchedFunction, step: TensorFunction, examples: Examples
+    function: BatchedFunction, step: TensorFunction, option: Hashable, examples: Examples
 ) -> Fused | None:
     if function.path != "compiled" or function.traces[0].is_conditional:
         return None
-    trace, apart = function.traces[0], functools.partial(step, function)
+    trace, apart = function.traces[0], functools.partial(step, function, option)
+    parameters = tensors_in(option)
+    whole = Program(
+        functools.partial(step, trace.evaluate, option),
+        (trace.program.source, step, type(option) if parameters else option),
+        [*trace.program.data, *parameters],
+    )
     try:
         given, twins = examples(7), examples(7)
         rows = example_rows(*(size for tensor in given for size in tensor.shape))
-        whole = functools.partial(step, trace.evaluate)
         # Sums over a trajectory read a cache line at a time only if they are vectorised.
         longest_loop = trace.widest if all(tensor.ndim < 3 for tensor in given) else math.inf
         compiled = compile_for_any_rows(whole, examples(rows), longest_loop)

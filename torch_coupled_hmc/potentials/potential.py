@@ -55,9 +55,9 @@ class Potential:
         value, gradient = self.batched(positions)
         return value, gradient
 
-    def fuse(self, key: Hashable, step: TensorFunction, examples: Examples) -> Fused | None:
+    def fuse(self, step: TensorFunction, option: Hashable, examples: Examples) -> Fused | None:
         """A `Fuser` that counts gradients, for a `step` that evaluates the potential once."""
-        fused = self._fuser(key, step, examples)
+        fused = self._fuser(step, option, examples)
         if fused is None:
             return None
 

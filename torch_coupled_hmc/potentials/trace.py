@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .compiling import TensorFunction, compile_for_any_rows, example_rows
+from .compiling import Program, TensorFunction, compile_for_any_rows, example_rows
 from .folding import fold
 from .recording import PointFunction, Untraceable, record
 from .vectorising import vectorise
@@ -45,7 +45,10 @@ class Trace:
         self.code = folded.graph.code
         self.constants = list(folded.graph.buffers())
         _keep_freed_memory()
-        self._graph = vectorise(folded.graph).forward
+        graph = vectorise(folded.graph)
+        self._graph = graph.forward
+        source = self.code, graph.code, self._num_outputs, (*self._failures,), (*self._reads,)
+        self.program = Program(self.evaluate, source, [*self.constants, *self._reads.values()])
         self.compiled: TensorFunction | None = None
 
     @property
@@ -67,7 +70,7 @@ class Trace:
 
     def compile(self, point: Tensor) -> None:
         points = point.repeat(example_rows(len(point)), 1)
-        self.compiled = compile_for_any_rows(self.evaluate, [points], self.widest)
+        self.compiled = compile_for_any_rows(self.program, [points], self.widest)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, ...]:
         if len(points) > self.chunk_rows:
