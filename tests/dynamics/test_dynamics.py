@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from torch_coupled_hmc.dynamics import workspace
 from torch_coupled_hmc.dynamics.metric import LowRankMetric, UnitMetric, from_inverse_mass_matrix
 from torch_coupled_hmc.dynamics.trajectory import Dynamics
 
@@ -35,6 +36,7 @@ def test_leapfrog_is_the_textbook_one_under_each_metric(kind):
         momentum = momentum - 0.05 * position**3
         position = position + 0.1 * momentum @ inverse_mass
         momentum = momentum - 0.05 * position**3
+    assert torch.allclose(metric.colour(found.momenta[-1]), momentum @ inverse_mass)
     kinetic = (momentum @ inverse_mass * momentum).sum(1) / 2
     assert torch.allclose(found.positions[-1], position)
     assert torch.allclose(found.energies[-1], quartic(position)[0] + kinetic)
@@ -53,3 +55,16 @@ def test_each_row_turns_back_at_its_own_step_for_the_price_of_one_trajectory():
     for row in range(5):
         expected = torch.cat([forward[: row + 1, row], backward[1 : 5 - row, row]])
         assert torch.equal(mixed[:, row], expected)
+
+
+@pytest.mark.parametrize("num_forward", [None, torch.arange(7) % 4])
+def test_blocks_of_rows_change_nothing(num_forward, monkeypatch):
+    calls = []
+    whole = Dynamics(quartic, UnitMetric())
+    arguments = whole.state_at(torch.randn(7, 2)), torch.randn(7, 2), torch.rand(7, 1) / 4, 3
+    expected = whole.trajectory(*arguments, num_forward)
+    monkeypatch.setattr(workspace, "_BLOCK_ELEMENTS", 6)
+    monkeypatch.setattr(workspace, "_MIN_BLOCK_ROWS", 1)
+    split = Dynamics(lambda rows: calls.append(len(rows)) or quartic(rows), UnitMetric())
+    torch.testing.assert_close(split.trajectory(*arguments, num_forward), expected)
+    assert calls == [3] * 3 + [2] * 6

@@ -16,6 +16,7 @@ from tests.helpers import (
     z_score,
 )
 from torch_coupled_hmc import CoupledMetropolisHMC, CoupledMultinomialHMC, CoupledNUTS
+from torch_coupled_hmc.estimation.collector import Collector
 from torch_coupled_hmc.estimation.estimator import Window
 
 pytestmark = pytest.mark.filterwarnings("ignore:A few pairs")
@@ -70,6 +71,16 @@ def test_variance_is_unbiased_even_with_few_short_pairs(estimator):
     in_twos = estimates.spreads.view(-1, 2).mean(1) + estimates.replicates.view(-1, 2).var(1)
     assert z_score(in_twos, SKEWED_VARIANCE) < 4
     assert abs(result.variance - SKEWED_VARIANCE) < 4 * in_twos.std() / math.sqrt(len(in_twos))
+
+
+def test_the_quick_sums_are_the_general_ones(monkeypatch):
+    def run():
+        return quick(h=torch.exp, m=60, estimator="point").run()
+
+    found = run()
+    assert found.meeting_times.max() < 50
+    monkeypatch.setattr(Collector, "_weighs_all_alike", lambda *_: False)
+    torch.testing.assert_close(found._estimates, run()._estimates)
 
 
 def test_a_large_mean_does_not_swamp_a_small_spread():

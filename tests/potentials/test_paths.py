@@ -1,10 +1,6 @@
 """Every fast path gives the values of the plain one."""
 
 import math
-import os
-import subprocess
-import sys
-import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -14,7 +10,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 from tests.helpers import fixed, gaussian, normal_init, problem_of, quick
 from tests.models import MODELS
-from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, SlowPathWarning
+from torch_coupled_hmc import CoupledMultinomialHMC, SlowPathWarning
 from torch_coupled_hmc.potentials.potential import plain_value_and_gradient
 from torch_coupled_hmc.potentials.trace import Trace
 
@@ -103,40 +99,6 @@ def test_a_trace_that_disagrees_is_not_trusted(monkeypatch):
     monkeypatch.setattr(Trace, "evaluate", lambda self, x: evaluate(self, 1.01 * x))
     with pytest.warns(SlowPathWarning, match="other values"):
         assert problem_of(fixed(gaussian), init=normal_init(2)).potential.path == "loop"
-
-
-def test_a_compiled_run_gives_the_numbers_of_an_uncompiled_one():
-    model, args, _ = MODELS["indexing_and_writes"]()
-    metric = torch.eye(3) + 0.2
-    for kernel in (CoupledMultinomialHMC, CoupledNUTS):
-        options = {
-            "kernel": kernel,
-            "model": model,
-            "step_size": 0.05,
-            "inverse_mass_matrix": metric,
-        }
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", SlowPathWarning)
-            fast, plain = (
-                quick(fixed(jit_compile=compiles, **options), 9, init=normal_init(3)).run(*args)
-                for compiles in (True, False)
-            )
-        assert (fast.path, plain.path) == ("compiled", "traced")
-        assert fast.num_gradients == plain.num_gradients
-        torch.testing.assert_close(fast.replicates, plain.replicates)
-
-
-def test_without_a_compiler_the_run_goes_on(tmp_path):
-    program = (
-        "from tests.helpers import *\nprint(quick(fixed(gaussian, jit_compile=True)).run().path)"
-    )
-    hidden = {"CXX": str(tmp_path / "no-compiler"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    finished = subprocess.run(
-        [sys.executable, "-c", program], env=os.environ | hidden, capture_output=True, text=True
-    )
-    assert finished.stdout.strip() == "traced"
-    assert finished.stderr.count("SlowPathWarning") == 1
-    assert "g++" in finished.stderr
 
 
 def test_validation_is_restored_after_an_error():

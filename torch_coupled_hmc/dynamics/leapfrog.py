@@ -69,8 +69,10 @@ def advance(
     position = torch.where(restarts, restart_position, position)
     velocity = torch.where(restarts, restart_velocity, velocity)
     state = state_at(potential, metric, torch.addcmul(position, step_size, metric.colour(velocity)))
+    # In this order the compiler does both in one loop.
+    next_velocity = torch.addcmul(velocity, step_size, state.gradient, value=-1)
     store(state, torch.addcmul(velocity, step_size, state.gradient, value=-0.5), next_point)
-    return (torch.addcmul(velocity, step_size, state.gradient, value=-1),)
+    return (next_velocity,)
 
 
 def store(state: State, momentum: Tensor, point: Sequence[Tensor]) -> None:

@@ -54,22 +54,26 @@ class Collector:
         window, uses_trajectory = self._averaging[:2]
         if moment.time in (0, window.k):
             self._centre(moment)
-        is_even = window.k <= moment.time <= window.m and not moment.pairing.has_followers
-        if not (is_even and moment.pairing.num_free == self._num_pairs):
+        if not self._weighs_all_alike(moment):
             self._add_terms(moment)
         elif not uses_trajectory:
             values = self._h(moment.position)
             self.sums.add_to_all(functools.partial(_powers, values), 1 / window.length)
             self._keep_draws(moment.position, values)
-        elif self._fused is None or moment.visited is None or True in self._atoms:
-            self._add_terms(moment)
-        else:
+        elif self._fused and moment.visited and True not in self._atoms:
             self.sums.add_to_all(functools.partial(self._fused, moment.visited), 1 / window.length)
             if self._atoms:
                 self._keep_draws(moment.position, self._h(moment.position))
+        else:
+            self._add_terms(moment)
+
+    def _weighs_all_alike(self, moment: Moment) -> bool:
+        """As in most of a run: each pair is down to one chain, which is being averaged."""
+        window, pairing = self._averaging.window, moment.pairing
+        is_averaged = window.k <= moment.time <= window.m
+        return is_averaged and not pairing.has_followers and pairing.num_free == self._num_pairs
 
     def _add_terms(self, moment: Moment) -> None:
-        """The general case. In most of a run all pairs weigh the same, and `add` is quicker."""
         window, uses_trajectory = self._averaging[:2]
         num_draws = moment.pairing.num_free * (window.k <= moment.time <= window.m)
         for terms in terms_at(moment, window, uses_trajectory):
@@ -93,13 +97,13 @@ class Collector:
         self.sums = RunningSums(centres.index_copy_(0, moment.pairs[rows], values))
         pairs = torch.arange(self._num_pairs, device=values.device)
         weights = torch.full_like(pairs, 1 / self._averaging.window.length, dtype=torch.float64)
-        self._even_labels = weights, pairs, torch.ones_like(pairs, dtype=torch.bool)
+        self._draw_labels = weights, pairs, torch.ones_like(pairs, dtype=torch.bool)
 
     def _keep_draws(self, positions: Tensor, values: Tensor) -> None:
         if self._atoms:
             # Copies, because either may be the chains' own state.
             points = None if self._constrain is None else self._constrain(positions.clone())
-            self._keep(False, points, values.clone(), *self._even_labels)
+            self._keep(False, points, values.clone(), *self._draw_labels)
 
     def _keep_terms(
         self, is_trajectory: bool, terms: Terms, values: Tensor, num_draws: int

@@ -40,7 +40,7 @@ class Chain:
             _PILOT_CHAINS,
         )
         if warmup_steps:
-            self.settings = pilot.settings(needs_starts=False, keeps_starts=True)
+            self.settings = pilot.settings(needs_starts=False)
         else:
             self.settings = pilot.settings_without_warm_up(position)
         if self.settings.starts is not None and request.adapt_step_size:

@@ -69,6 +69,11 @@ def trajectory_pays(problem: Problem) -> bool:
     return averaging <= stepping + _ELEMENTS_IN_OVERHEAD
 
 
+def fuses_steps(problem: Problem) -> bool:
+    """Only the steps of a stored trajectory are compiled along with their gradient."""
+    return not isinstance(problem.recipe.algorithm.move, Metropolis)
+
+
 def stages_pay(problem: Problem, settings: Settings, shard_sizes: list[int]) -> bool:
     """Whether to compile the work between gradients too: choosing, meeting and averaging."""
     recipe, potential = problem.recipe, problem.potential

@@ -133,7 +133,7 @@ class Run:
         num_transitions = settings.m if self._averages and settings.m is not None else 50
         num_calls = len(sizes) * num_transitions * (settings.num_steps + 1)
         self._progress.phase("Preparing", 1)
-        self._problem.potential.expect(num_calls, sizes[0])
+        self._problem.potential.expect(num_calls, sizes[0], planning.fuses_steps(self._problem))
 
     def _tune(self) -> Settings:
         problem, options = self._problem, self._options
@@ -151,7 +151,8 @@ class Run:
             settings = pilot.settings(needs_starts=not has_init)
         else:
             settings = options.settings.moved_like(problem.target.probes)
-            settings = replace(settings, starts=None) if has_init else settings
+        if has_init:
+            settings = replace(settings, starts=None)
         if not self._averages:
             return settings
         k, m, lag = (

@@ -21,9 +21,9 @@ from ..potentials.placement import GLOBAL_STATE_LOCK
 from ..potentials.starts import PoolStarts
 from ..randomness import Stream
 from ..results import storage
-from ..transitions.metropolis import Metropolis
 from ..tuning.pilot import starter
 from ..tuning.settings import Settings
+from .planning import fuses_steps
 from .problem import Problem, Recipe
 
 _IMPORTING_PROCESS = os.getpid()
@@ -54,7 +54,7 @@ def run_shard(
     """`report` is told the time and the number of pairs met."""
     potential = problem.potential.with_new_count()
     settings, algorithm, fused = task.settings, problem.recipe.algorithm, None
-    if not isinstance(algorithm.move, Metropolis):  # which stores no trajectory
+    if fuses_steps(problem):
         fused = fused_advance(potential, settings.metric, problem.target.probes)
     transition = settings.transition(algorithm, potential, fused)
     starts = problem.target.starts if settings.starts is None else PoolStarts(settings.starts)

@@ -11,6 +11,7 @@ from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import is_concrete_int
 
+from .identities import share_exponentials
 from .placement import GLOBAL_STATE_LOCK
 
 TensorFunction = Callable[..., Sequence[Tensor]]
@@ -82,6 +83,7 @@ def _code_for(
         warnings.simplefilter("ignore")  # torch's notes on its own internals
         graph = _trace(program.function, examples)
         _check_free(graph, examples)
+        share_exponentials(graph.graph)
         constants = _lift_constants(graph)
         code = _compile(graph, _OPTIONS | ({"cpp.simdlen": 1} if is_scalar else {}))
     if all(id(tensor) in identities for tensor in constants):

@@ -16,6 +16,7 @@ _COMPILATION_COST = 18.0
 _COMPILATION_COST_PER_OPERATION = 0.04
 _SAVING_PER_OPERATION = 4e-6
 _SAVING_PER_ELEMENT = 0.4e-9
+_LEAPFROG_OPERATIONS = 12
 
 
 def plain_value_and_gradient(density: Density, points: Tensor, seed: int = 0) -> tuple[Tensor, ...]:
@@ -38,7 +39,7 @@ class Potential:
         self.batched = BatchedFunction(
             density.value_and_gradient, shapes, probes, density.placement, density.name
         )
-        self._jit_compile = jit_compile
+        self._jit_compile, self._dimension = jit_compile, density.layout.size
         self._forgone_saving = 0.0
         self._fuser = Fuser(self.batched)
         self.num_gradients = 0
@@ -72,13 +73,17 @@ class Potential:
         twin.num_gradients = 0
         return twin
 
-    def expect(self, num_calls: float, num_rows: int) -> None:
-        """Announce work, and compile once all the work announced would have repaid it."""
+    def expect(self, num_calls: float, num_rows: int, fuses: bool = False) -> None:
+        """Announce work, and compile once all the work announced would have repaid it.
+
+        With `fuses`, the leapfrog update around each call would be compiled too.
+        """
         if self._jit_compile is None and self.batched.traces:
             trace = self.batched.traces[0]
+            operations = trace.num_operations + fuses * _LEAPFROG_OPERATIONS
+            elements = trace.elements_per_row + fuses * _LEAPFROG_OPERATIONS * self._dimension / 2
             self._forgone_saving += num_calls * (
-                trace.num_operations * _SAVING_PER_OPERATION
-                + trace.elements_per_row * num_rows * _SAVING_PER_ELEMENT
+                operations * _SAVING_PER_OPERATION + elements * num_rows * _SAVING_PER_ELEMENT
             )
             cost = _COMPILATION_COST + trace.num_operations * _COMPILATION_COST_PER_OPERATION
             if self._forgone_saving > cost:

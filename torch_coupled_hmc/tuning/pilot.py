@@ -70,8 +70,8 @@ class Pilot:
         num_steps = self.request.num_steps_for(settings.step_size, 2 * math.pi)
         return replace(settings, num_steps=num_steps)
 
-    def settings(self, needs_starts: bool, keeps_starts: bool = False) -> Settings:
-        """Everything but k, m and lag. `keeps_starts` returns starts if any were found."""
+    def settings(self, needs_starts: bool) -> Settings:
+        """Everything but k, m and lag. It has starts, unless there was no need to explore."""
         request, settings = self.request, self.untuned()
         tunes_length = not (request.fixes_length or isinstance(self.algorithm.move, NoUTurn))
         if not (needs_starts or tunes_length or request.adapt_step_size or request.adapts_metric):
@@ -98,7 +98,7 @@ class Pilot:
             settings = replace(settings, num_steps=num_steps)
         if tunes_length or request.adapt_step_size:
             settings = self._search(settings, tunes_length)
-        return settings if needs_starts or keeps_starts else replace(settings, starts=None)
+        return settings
 
     def meeting_times(self, settings: Settings, max_steps: int) -> Tensor:
         """At lag 1, from the distribution that the run itself will start from."""

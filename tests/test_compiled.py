@@ -1,0 +1,178 @@
+"""Compiled code gives the numbers of the uncompiled path, whose laws the other tests check."""
+
+import math
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from tests.helpers import fixed, gaussian, normal_init, problem_of, quick
+from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Settings, SlowPathWarning
+from torch_coupled_hmc.dynamics import stages
+from torch_coupled_hmc.dynamics.metric import DenseMetric, LowRankMetric
+from torch_coupled_hmc.execution import planning
+from torch_coupled_hmc.potentials import compiling, fusing, trace
+from torch_coupled_hmc.potentials.batching import BatchedFunction
+from torch_coupled_hmc.potentials.identities import share_exponentials
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
+    pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning"),
+    pytest.mark.usefixtures("two_threads"),
+    pytest.mark.xdist_group("compiler"),
+]
+
+
+def walled(features, labels, scale):
+    """Its potential is NaN beyond a wall, and so is the root that it reports."""
+    slopes = pyro.sample("slopes", dist.Normal(torch.zeros(2), scale).to_event(1))
+    rate = pyro.sample("rate", dist.Exponential(1.0))
+    root = pyro.deterministic("root", (1 - slopes[0]).sqrt())
+    pyro.factor("wall", root.log())
+    logits = features @ slopes + rate
+    pyro.sample("labels", dist.Bernoulli(logits=logits).to_event(1), obs=labels)
+
+
+def data_and_metric(scale):
+    factor = torch.eye(3) + 0.2 * torch.randn(3, 3)
+    data = torch.randn(6, 2), torch.tensor([0.0, 1, 1, 0, 1, 1]), torch.tensor(scale)
+    return data, DenseMetric(factor, factor.inverse().contiguous())
+
+
+def run(compiles, data, metric, kernel=CoupledMultinomialHMC, **options):
+    settings = Settings(0.4, 5, 0.4, jitter=0.2, metric=metric)
+    # Room for the draws but not their trajectories, as in any large run.
+    options = {"max_draw_bytes": 40_000, "init": normal_init(3, scale=0.3)} | options
+    return quick(kernel(walled, jit_compile=compiles), 40, settings=settings, **options).run(*data)
+
+
+def assert_same_either_way(*args, **options):
+    fast, plain = run(True, *args, **options), run(False, *args, **options)
+    assert (fast.path, plain.path) == ("compiled", "traced")
+    assert fast.num_divergences == plain.num_divergences > 0
+    assert fast.num_gradients == plain.num_gradients
+    for part in ("replicates", "variance", "meeting_times", "_measure"):
+        torch.testing.assert_close(getattr(fast, part), getattr(plain, part))
+
+
+@pytest.fixture
+def fusions(monkeypatch):
+    """What became of each attempt to fuse, since a failure only slows a run down."""
+    outcomes, compile_around = [], fusing._compile_around
+
+    def watch(function, *args):
+        fused = compile_around(function, *args)
+        outcomes.extend([fused] * (function.path == "compiled"))
+        return fused
+
+    monkeypatch.setattr(fusing, "_compile_around", watch)
+    return outcomes
+
+
+@pytest.mark.parametrize(
+    ("options", "num_fused"),
+    [({}, 2), ({"estimator": "point"}, 1), ({"kernel": CoupledNUTS}, 1)],
+    ids=["trajectory", "point", "nuts"],
+)
+def test_a_compiled_run_gives_the_numbers_of_an_uncompiled_one(options, num_fused, fusions):
+    assert_same_either_way(*data_and_metric(1.5), **options)
+    assert all(fusions) and len(fusions) == num_fused
+
+
+def test_rows_may_come_in_blocks(monkeypatch, fusions):
+    monkeypatch.setattr(trace, "_chunk_rows", lambda *_: 19)
+    assert_same_either_way(*data_and_metric(1.5))
+    assert [fused.max_points for fused in fusions] == [19, 19]
+
+
+def test_code_is_reused_with_the_new_data_and_metric(monkeypatch, fusions):
+    run(True, *data_and_metric(1.5))
+    monkeypatch.setattr(compiling, "_trace", None)
+    assert_same_either_way(*data_and_metric(2.5))
+    assert all(fusions)
+
+
+def test_code_is_not_reused_for_another_literal():
+    points = torch.randn(5, 2)
+    for power in (1.5, 1.5 + 1e-7):
+        kernel = fixed(lambda point, power=power: (1 + gaussian(point)) ** power, jit_compile=True)
+        values, _ = problem_of(kernel, init=normal_init(2)).potential(points)
+        expected = (1 + points.square().sum(1) / 2) ** power
+        torch.testing.assert_close(values, expected, rtol=1e-12, atol=0)
+
+
+def test_threads_give_the_same_compiled_replicates():
+    arguments = True, *data_and_metric(1.5)
+    with ThreadPoolExecutor(3) as executor:
+        spread = run(*arguments, shard_size=7, executor=executor)
+    here = run(*arguments, shard_size=7)
+    torch.testing.assert_close(spread.replicates, here.replicates, rtol=0, atol=0)
+
+
+@pytest.mark.slow
+def test_a_low_rank_metric_and_an_h_of_the_users():
+    direction = torch.tensor([[0.6], [0.0], [0.8]])
+    metric = LowRankMetric(torch.tensor([1.0, 0.7, 1.2]), direction, torch.tensor([1.5]))
+    data, _ = data_and_metric(1.5)
+    assert_same_either_way(
+        data, metric, h=lambda point: (data[0] @ point["slopes"]).sigmoid(), max_draw_bytes=90_000
+    )
+
+
+def test_a_stage_that_cannot_be_compiled_runs_as_it_is():
+    @stages.stage(0)
+    def sign_by_total(rows):
+        return (rows if rows.sum() > 0 else -rows,)
+
+    with stages.compiling_stages(True), pytest.warns(SlowPathWarning, match="uncompiled"):
+        assert sign_by_total(-torch.ones(3))[0].tolist() == [1, 1, 1]
+
+
+def test_stages_are_compiled_only_where_they_pay(monkeypatch):
+    def pays(function, jit_compile, m):
+        problem = problem_of(fixed(function, jit_compile=jit_compile), init=normal_init(2))
+        return planning.stages_pay(problem, Settings(0.1, 5, 0.1, m=m), [512])
+
+    def dear(point):
+        return (point[:, None] - torch.linspace(0, 1, 2000)).cosh().sum()
+
+    monkeypatch.setattr(BatchedFunction, "compile", lambda _: None)
+    monkeypatch.setattr(BatchedFunction, "path", "compiled")
+    assert pays(gaussian, True, 10) and not pays(dear, True, 10)
+    assert pays(gaussian, None, 10**5) and not pays(gaussian, None, 1000)
+
+
+def test_a_bernoulli_likelihood_and_its_gradient_share_one_exponential():
+    def potential(logits):
+        return -dist.Bernoulli(logits=logits).log_prob(torch.tensor([1.0, 0.0])).sum()
+
+    evaluate = (
+        problem_of(fixed(potential), init=normal_init(2)).potential.batched.traces[0].evaluate
+    )
+    logits = torch.tensor([-800, -30, -1, 0, 1e-9, 2, 40, 800, math.nan])[:, None].repeat(1, 2)
+    graph = make_fx(lambda points: evaluate(points))(logits)
+    share_exponentials(graph.graph)
+    graph.graph.eliminate_dead_code()
+    graph.recompile()
+    assert graph.code.count("sigmoid.") == 0
+    assert graph.code.count(".exp(") + graph.code.count("aten.exp.") == 2  # of the same argument
+    torch.testing.assert_close(graph(logits), evaluate(logits), equal_nan=True)
+
+
+def test_without_a_compiler_the_run_goes_on(tmp_path):
+    program = (
+        "from tests.helpers import *\nprint(quick(fixed(gaussian, jit_compile=True)).run().path)"
+    )
+    hidden = {"CXX": str(tmp_path / "no-compiler"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    finished = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | hidden, capture_output=True, text=True
+    )
+    assert finished.stdout.strip() == "traced"
+    assert finished.stderr.count("SlowPathWarning") == 1
+    assert "g++" in finished.stderr
