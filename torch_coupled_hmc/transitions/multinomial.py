@@ -12,7 +12,7 @@ from ..dynamics.stages import stage
 from ..dynamics.trajectory import Dynamics
 from ..randomness import integers
 from .records import MAX_ENERGY_ERROR, Info, Pairing, WeightedPoints
-from .selection import far_half, follow_leaders
+from .selection import far_half, follow_leaders, normalised
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def _draw_alone(
     """Choose a point for every row as if it were free. With a `place`, prefer far ones."""
     indices = torch.arange(len(energies), device=energies.device)
     log_weights = _log_weights(energies, indices[:, None], num_forward)
-    as_computed = log_weights.softmax(0)
+    as_computed = normalised(log_weights)
 
     num_forward = num_forward[:, None]
     num_backward = len(energies) - 1 - num_forward

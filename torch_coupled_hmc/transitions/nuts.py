@@ -17,7 +17,7 @@ from ..couplings.indices import Coupling
 from ..dynamics.leapfrog import State, energy
 from ..dynamics.trajectory import Dynamics
 from .records import MAX_ENERGY_ERROR, Info, Pairing, WeightedPoints, acceptance_probability
-from .selection import follow_leaders
+from .selection import follow_leaders, normalised
 
 # Subtrees of this depth are integrated in one piece, and no more than that is ever held.
 _BLOCK_DEPTH = 5
@@ -172,7 +172,7 @@ class _Builder:
 
         # A block that diverges is dropped; until then it needs weights that can be drawn from.
         log_weights = log_weights.masked_fill(diverges.any(0), 0)
-        points = WeightedPoints(trajectory.positions[1:], log_weights.softmax(0))
+        points = WeightedPoints(trajectory.positions[1:], normalised(log_weights))
         choice = trajectory.at(1 + self._choose(points, rows))
         log_weight = log_weights.logsumexp(0)
         if is_whole:
@@ -219,4 +219,4 @@ class _Builder:
         ):
             for slot, values in zip(slots, block):
                 slot.index_copy_(1, rows, values)
-        return WeightedPoints(positions, log_weights.softmax(0))
+        return WeightedPoints(positions, normalised(log_weights))

@@ -9,6 +9,12 @@ from ..dynamics.metric import Metric
 from .records import Pairing
 
 
+def normalised(log_weights: Tensor) -> Tensor:
+    """`softmax(0)`, which itself rounds by how the columns are split among threads."""
+    weights = (log_weights - log_weights.amax(0)).exp()
+    return weights / weights.sum(0)
+
+
 def follow_leaders(
     coupling: Coupling,
     metric: Metric,
