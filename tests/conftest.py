@@ -6,8 +6,6 @@ import torch
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
-if "PYTEST_XDIST_WORKER" in os.environ:  # the other workers have the other cores
-    torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -19,11 +17,3 @@ def float64_and_a_seed():
     yield
     torch.set_default_dtype(torch.float32)
     pyro.clear_param_store()
-
-
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)

@@ -24,8 +24,6 @@ from torch_coupled_hmc.potentials.identities import share_exponentials
 pytestmark = [
     pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
     pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning"),
-    pytest.mark.usefixtures("two_threads"),
-    pytest.mark.xdist_group("compiler"),
 ]
 
 

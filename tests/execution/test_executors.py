@@ -20,7 +20,6 @@ def replicates(**options):
     return sampler(kernel, 192, shard_size=8, h=lambda p: p["mu"] ** 2, **options).run().replicates
 
 
-@pytest.mark.usefixtures("two_threads")  # which a fork must not inherit
 @pytest.mark.parametrize("kind", ["threads", "fork", "spawn"])
 def test_standard_executors_give_the_same_replicates(kind):
     if kind == "threads":
