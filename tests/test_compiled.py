@@ -1,5 +1,6 @@
 """Compiled code gives the numbers of the uncompiled path, whose laws the other tests check."""
 
+import functools
 import math
 import os
 import subprocess
@@ -10,6 +11,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from torch._inductor import config as inductor_config
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.helpers import fixed, gaussian, normal_init, problem_of, quick
@@ -111,6 +113,18 @@ def test_threads_give_the_same_compiled_replicates():
         spread = run(*arguments, shard_size=7, executor=executor)
     here = run(*arguments, shard_size=7)
     torch.testing.assert_close(spread.replicates, here.replicates, rtol=0, atol=0)
+
+
+def test_threads_do_not_split_the_sum_within_a_narrow_row(request):
+    """If they did, the order of its terms would show in the last bits."""
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    program = compiling.Program(lambda rows: (rows.sum(1),), "sum")
+    rows, sums = torch.randn(251, 40, 6), []
+    for num_threads in (1, 2):
+        torch.set_num_threads(num_threads)
+        with inductor_config.patch(fx_graph_cache=False):
+            sums += compiling.compile_for_any_rows(program, [rows], math.inf)(rows)
+    assert torch.equal(*sums)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import is_concrete_int
 
 from .identities import share_exponentials
+from .parallel_loops import threads_split_rows
 from .placement import GLOBAL_STATE_LOCK
 
 TensorFunction = Callable[..., Sequence[Tensor]]
@@ -152,6 +153,7 @@ def _compile(graph: fx.GraphModule, options: dict[str, Any]) -> _Code:
     with (
         torch._guards.tracing(torch._guards.TracingContext(fake_mode)),
         torch._functorch.config.patch(enable_autograd_cache=False),  # a hit would pass us by
+        threads_split_rows(),
     ):
         module = fx.GraphModule(torch.nn.Module(), graph.graph)
         wrapped: Any = compile_fx(module, inputs, compile_and_keep, options)
