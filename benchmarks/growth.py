@@ -1,4 +1,4 @@
-"""Milliseconds for a step of all pairs on a Gaussian, as pairs, dimension and L grow."""
+"""Milliseconds for a step of all chains on a Gaussian, as their number, dimension and L grow."""
 
 import functools
 
@@ -19,7 +19,7 @@ SHAPES = [
 
 
 def main(options):
-    print_header("Pairs", "Dimension", "L", "Milliseconds")
+    print_header("Chains", "Dimension", "L", "Milliseconds")
     for num_pairs, dimension, num_steps in SHAPES:
         target = targets.Gaussian(dimension).to(options.device)
         run = {"potential_fn": target}, (), functools.partial(near, target.origin), 0.2, 40

@@ -33,7 +33,7 @@ class Estimates(NamedTuple):
     def from_record(cls, record: dict[str, Any]) -> "Estimates":
         measure = record["measure"] and SignedMeasure(*record["measure"])
         separations = Separations(*record["separations"])
-        return cls(**record | {"separations": separations, "measure": measure})
+        return cls(**record)._replace(separations=separations, measure=measure)
 
 
 def collect(

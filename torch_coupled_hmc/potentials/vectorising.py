@@ -165,6 +165,7 @@ class _Builder:
     def _along_dimensions(self, node: fx.Node) -> fx.Node | None:
         op: Any = node.target
         schema = op._schema.arguments
+        given: dict[str, Any]
         given = dict(zip((argument.name for argument in schema), node.args)) | dict(node.kwargs)
         given = {a.name: given.get(a.name, a.default_value) for a in schema}
         dimensions = [given[name] for name in _DIMENSION_NAMES if name in given]

@@ -105,7 +105,8 @@ class Settings:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Settings":
         kind, *parts = record["metric"]
-        return cls(**record | {"metric": METRICS[kind](*parts), "warnings": (*record["warnings"],)})
+        record = record | {"metric": METRICS[kind](*parts), "warnings": tuple(record["warnings"])}
+        return cls(**record)
 
     def __repr__(self) -> str:
         starts = None if self.starts is None else f"<{len(self.starts)} points>"
