@@ -1,7 +1,9 @@
 """Time and peak memory of large runs, each in a process of its own."""
 
+import re
 import resource
 import sys
+from pathlib import Path
 
 import torch
 
@@ -32,8 +34,14 @@ def measure(name, options, device):
         options["initial_params"] = target.origin
     sampler = UnbiasedMCMC(kernel, seed=0, disable_progbar=True, **options)
     elapsed = seconds(lambda: sampler.run(*args))
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    return elapsed, peak_mebibytes()
+
+
+def peak_mebibytes():
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    # Linux's `ru_maxrss` starts from the parent's peak.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**10
 
 
 def main(options):
