@@ -48,7 +48,7 @@ def data_and_metric(scale):
 def run(compiles, data, metric, kernel=CoupledMultinomialHMC, **options):
     settings = Settings(0.4, 5, 0.4, jitter=0.2, metric=metric)
     # Room for the draws but not their trajectories, as in any large run.
-    options = {"max_draw_bytes": 40_000, "init": normal_init(3, scale=0.3)} | options
+    options = {"max_draw_bytes": 200_000, "m": 60, "init": normal_init(3, scale=0.3)} | options
     return quick(kernel(walled, jit_compile=compiles), 40, settings=settings, **options).run(*data)
 
 
@@ -56,6 +56,7 @@ def assert_same_either_way(*args, **options):
     fast, plain = run(True, *args, **options), run(False, *args, **options)
     assert (fast.path, plain.path) == ("compiled", "traced")
     assert fast.num_divergences == plain.num_divergences > 0
+    assert fast.meeting_times.max() < 50  # sums are fused only once every pair has met
     assert fast.num_gradients == plain.num_gradients
     for part in ("replicates", "variance", "meeting_times", "_measure"):
         torch.testing.assert_close(getattr(fast, part), getattr(plain, part))
@@ -133,7 +134,7 @@ def test_a_low_rank_metric_and_an_h_of_the_users():
     metric = LowRankMetric(torch.tensor([1.0, 0.7, 1.2]), direction, torch.tensor([1.5]))
     data, _ = data_and_metric(1.5)
     assert_same_either_way(
-        data, metric, h=lambda point: (data[0] @ point["slopes"]).sigmoid(), max_draw_bytes=90_000
+        data, metric, h=lambda point: (data[0] @ point["slopes"]).sigmoid(), max_draw_bytes=450_000
     )
 
 
