@@ -15,6 +15,8 @@ parser.add_argument("--posteriordb", type=Path, help="a folder of data for `answ
 options = parser.parse_args()
 if unknown := set(options.names) - set(NAMES):
     parser.error(f"unknown benchmark {sorted(unknown)}; choose from {NAMES}")
+if options.device.type == "cuda" and not torch.cuda.is_available():
+    parser.error("torch finds no CUDA device; install a CUDA build of torch, or leave --device out")
 
 torch.set_default_dtype(torch.float64)
 print(f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads")
