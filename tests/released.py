@@ -1,0 +1,37 @@
+"""The runs whose files, in `fixtures`, were written by the release of format 1 (commit c79fe11)."""
+
+import copy
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+from tests.helpers import sampler
+from torch_coupled_hmc import CoupledMultinomialHMC
+
+HEADS = torch.tensor([1.0, 0.0, 1.0, 1.0], dtype=torch.float64)
+
+
+def coin(heads):
+    chance = pyro.sample("chance", dist.Beta(2.0, 2.0))
+    spread = torch.tensor([[1.0, 0.0], [0.5, 2.0]])
+    pyro.sample("drift", dist.MultivariateNormal(chance.expand(2), scale_tril=spread))
+    with pyro.plate("tosses", len(heads)):
+        pyro.sample("heads", dist.Bernoulli(chance), obs=heads)
+
+
+def coin_sampler(threshold=0.95, model=coin, **options):
+    def h(point):
+        return {"chance": point["chance"], "is_loaded": point["chance"] > threshold}
+
+    return sampler(CoupledMultinomialHMC(model), 24, m=16, shard_size=8, h=h, **options)
+
+
+def once_slow():
+    """That release ran it on the loop path, which has smaller shards."""
+    x = pyro.sample("x", dist.Normal(0.0, copy.deepcopy(torch.ones(1))).to_event(1))
+    assert torch.equal(x / 2, x / 2) or x.isnan().any()
+
+
+def once_slow_sampler(**options):
+    return sampler(CoupledMultinomialHMC(once_slow), 64, m=6, **options)
