@@ -16,12 +16,11 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.helpers import fixed, gaussian, normal_init, problem_of, quick
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Settings, SlowPathWarning
-from torch_coupled_hmc.dynamics import stages
+from torch_coupled_hmc.compiler import compiling, fusing, stages, trace
+from torch_coupled_hmc.compiler.batching import BatchedFunction
+from torch_coupled_hmc.compiler.identities import share_exponentials
 from torch_coupled_hmc.dynamics.metric import DenseMetric, LowRankMetric
 from torch_coupled_hmc.execution import planning
-from torch_coupled_hmc.potentials import compiling, fusing, trace
-from torch_coupled_hmc.potentials.batching import BatchedFunction
-from torch_coupled_hmc.potentials.identities import share_exponentials
 
 pytestmark = [
     pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
@@ -94,7 +93,7 @@ def test_rows_may_come_in_blocks(monkeypatch, fusions):
 
 def test_code_is_reused_with_the_new_data_and_metric(monkeypatch, fusions):
     run(True, *data_and_metric(1.5))
-    monkeypatch.setattr(compiling, "_trace", None)
+    monkeypatch.setattr(compiling, "compile_directly", None)
     assert_same_either_way(*data_and_metric(2.5))
     assert all(fusions)
 

@@ -1,6 +1,7 @@
 """The kernels: for `UnbiasedMCMC`, and for `pyro.infer.MCMC` in place of `NUTS`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
@@ -8,12 +9,17 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from .couplings.indices import COUPLINGS, Coupling
+from .drop_in.chain import Chain, StillChain
+from .drop_in.driver import transforms_of_driver
+from .drop_in.mass_matrix import InverseMassMatrix
+from .drop_in.spawning import from_parcel, is_spawning, to_parcel
 from .dynamics.metric import from_inverse_mass_matrix
-from .execution.chain import Chain
 from .execution.problem import Problem, Recipe
-from .execution.shards import avoid_inherited_threads
-from .potentials.layout import Point, checked_point
+from .execution.workers import avoid_inherited_threads
+from .global_state import exact_arithmetic
+from .potentials.layout import Layout, Point, checked_point
 from .potentials.placement import Placement
+from .potentials.pyro_sites import NothingToMove
 from .potentials.starts import Init
 from .potentials.target import Source
 from .randomness import draw_seed
@@ -47,6 +53,9 @@ class CoupledKernel(MCMCKernel):
         jit_options, ignore_jit_warnings, use_multinomial_sampling: Accepted, and without effect.
     """
 
+    _layout: Layout | None = None
+    _driver_transforms: Mapping[str, Transform] | None = None
+
     def __init__(
         self,
         model: Callable[..., Any] | None = None,
@@ -77,7 +86,7 @@ class CoupledKernel(MCMCKernel):
     ) -> None:
         _check_source(model, potential_fn, init_strategy)
         self.model, self.potential_fn = model, potential_fn
-        # Samples come back constrained, save for these; see ModelDensity.to_sample.
+        # Samples come back constrained, save for these; see ModelDensity.with_sample.
         self.transforms = dict(transforms or {})
         nesting = None if max_plate_nesting == float("inf") else max_plate_nesting
         nesting = optional(integer, "max_plate_nesting", nesting, 0)
@@ -106,7 +115,7 @@ class CoupledKernel(MCMCKernel):
         )
         self._jit_compile: bool | None = optional(flag, "jit_compile", jit_compile)
         self._given_params: Point | None = None
-        self._chain: Chain | None = None
+        self._chain: Chain | StillChain | None = None
         self._settings: Settings | None = None
 
     def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
@@ -129,9 +138,31 @@ class CoupledKernel(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         avoid_inherited_threads()
-        problem = Problem(self._recipe(args, kwargs, draw_seed()))
-        self._chain = Chain(problem, self._request, warmup_steps)
+        try:
+            if isinstance(self._given_params, dict) and not self._given_params and not self.model:
+                raise NothingToMove
+            problem = Problem(replace(self._recipe(args, kwargs, draw_seed()), is_one_chain=True))
+        except NothingToMove:
+            self._chain = StillChain()
+            return
+        self._layout = problem.target.density.layout
+        with exact_arithmetic(problem.device):
+            self._chain = Chain(problem, self._request, warmup_steps, self._extra_transforms())
         self._settings = self._chain.settings
+        self.potential_fn = self._source.potential_fn or self._chain.form.potential
+
+    def _extra_transforms(self) -> dict[str, Transform]:
+        """Those that `MCMC` was given, and would undo on sites that we have constrained already."""
+        given = transforms_of_driver(self) or self._driver_transforms or {}
+        names = self._layout.names or () if self.model and self._layout else ()
+        return {
+            name: given[name] for name in names if name in given and name not in self.transforms
+        }
+
+    def clear_cache(self) -> None:
+        """Tell the kernel that the model's data have changed since the last step."""
+        if self._chain is not None:
+            self._chain.is_cleared = True
 
     def sample(self, params: Any) -> Any:
         if self._chain is None:
@@ -142,7 +173,7 @@ class CoupledKernel(MCMCKernel):
         self._chain = None
 
     def logging(self) -> dict[str, str]:
-        if self._chain is None:
+        if not isinstance(self._chain, Chain):
             return {}
         rate = self._chain.acceptance_rate
         return {"step size": f"{self.step_size:.2e}", "acc. prob": f"{rate:.3f}"}
@@ -158,7 +189,8 @@ class CoupledKernel(MCMCKernel):
 
     @initial_params.setter
     def initial_params(self, params: Any) -> None:
-        self._given_params = optional(checked_point, "initial_params", params)
+        is_empty = isinstance(params, dict) and not params
+        self._given_params = {} if is_empty else optional(checked_point, "initial_params", params)
         self._chain = None
 
     @property
@@ -183,11 +215,21 @@ class CoupledKernel(MCMCKernel):
 
     @property
     def inverse_mass_matrix(self) -> Tensor | None:
+        """After `setup` it can also be indexed by site names, as Pyro's is."""
         metric = (self._settings or self._request).metric
-        return None if metric is None else metric.inverse_mass_matrix()
+        matrix = None if metric is None else metric.inverse_mass_matrix()
+        if matrix is None or self._layout is None or self._layout.names is None:
+            return matrix
+        return InverseMassMatrix.of(matrix, self._layout)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_chain": None}
+        state = vars(self) | {"_chain": None, "potential_fn": self._source.potential_fn}
+        if not is_spawning():
+            return state
+        return {"parcel": to_parcel(state | {"_driver_transforms": transforms_of_driver(self)})}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(from_parcel(state["parcel"]) if "parcel" in state else state)
 
 
 class CoupledMultinomialHMC(CoupledKernel):

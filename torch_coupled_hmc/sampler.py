@@ -16,6 +16,7 @@ from .exceptions import ReliabilityWarning
 from .execution.checkpoints import stored_seed
 from .execution.problem import Problem
 from .execution.run import Options, Run
+from .global_state import exact_arithmetic
 from .kernels import CoupledKernel, CoupledMetropolisHMC
 from .potentials.layout import Point, checked_point
 from .potentials.placement import Placement
@@ -157,7 +158,9 @@ class UnbiasedMCMC:
             placement=self._placement,
         )
         with Progress(self._disable_progbar) as progress:
-            yield Run(Problem(recipe), self.kernel._request, options, progress, averages)
+            problem = Problem(recipe)
+            with exact_arithmetic(problem.device):
+                yield Run(problem, self.kernel._request, options, progress, averages)
 
 
 def _in_subdirectory(options: Options, name: str) -> Options:

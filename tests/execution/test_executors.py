@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import normal_model, quick, sampler
 from torch_coupled_hmc import CoupledMultinomialHMC, SlowPathWarning
-from torch_coupled_hmc.execution import shards
+from torch_coupled_hmc.execution import workers
 from torch_coupled_hmc.execution.checkpoints import Checkpoints
 
 pytestmark = pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning")
@@ -31,7 +31,7 @@ def test_standard_executors_give_the_same_replicates(kind):
 
 
 def count_prepared():
-    return len(shards._PREPARED)
+    return len(workers._PREPARED)
 
 
 def test_dask_gives_the_same_replicates_even_if_a_worker_is_killed(tmp_path, monkeypatch):

@@ -11,8 +11,7 @@ from pyro.infer.mcmc.util import initialize_model
 from tests.helpers import fixed, gaussian, normal_init, problem_of, quick
 from tests.models import MODELS
 from torch_coupled_hmc import CoupledMultinomialHMC, SlowPathWarning
-from torch_coupled_hmc.potentials.potential import plain_value_and_gradient
-from torch_coupled_hmc.potentials.trace import Trace
+from torch_coupled_hmc.compiler.trace import Trace
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*branches in Python")
 
@@ -20,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*branches in Python")
 def assert_agrees_with_a_loop(problem):
     for num_rows in (1, 3, 13):
         points = torch.randn(num_rows, problem.target.probes.shape[1])
-        expected = plain_value_and_gradient(problem.target.density, points)
+        expected = problem.target.density.plain(points)
         torch.testing.assert_close(problem.potential(points), expected)
 
 

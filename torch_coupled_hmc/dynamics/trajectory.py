@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..potentials.fusing import Fused
+from ..compiler.fusing import Fused
+from ..compiler.stages import stage
 from .leapfrog import Evaluate, State, advance, leapfrog, state_at, store
 from .metric import Metric
-from .stages import stage
 from .workspace import Workspaces, in_blocks
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from ..trees import map_tensors
 from .bounds import Separations
 from .collector import Collector
 from .measure import SignedMeasure, concatenate
@@ -22,9 +22,10 @@ class Estimates(NamedTuple):
     num_gradients: int
     num_transitions: int
     num_divergences: int
+    doubts: Sequence[str] = ()
 
     def to(self, device: torch.device) -> "Estimates":
-        return tree_map_only(Tensor, lambda tensor: tensor.to(device), self)
+        return map_tensors(lambda tensor: tensor.to(device), self)
 
     def to_record(self) -> dict[str, Any]:
         return self._asdict()
@@ -81,4 +82,5 @@ def merge(parts: Sequence[Estimates]) -> Estimates:
         sum(part.num_gradients for part in parts),
         sum(part.num_transitions for part in parts),
         sum(part.num_divergences for part in parts),
+        [*dict.fromkeys(doubt for part in parts for doubt in part.doubts)],
     )

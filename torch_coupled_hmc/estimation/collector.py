@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from ..trees import map_tensors
 from .estimator import RunningSums, Terms, Window, terms_at
 from .fusion import TrajectorySums
 from .measure import SignedMeasure, concatenate
@@ -134,7 +134,7 @@ class Collector:
         atoms = self._atoms.get(False, [])
         if True in self._atoms:
             # The chain's own points stay, without weight, for whoever wants plain draws.
-            draws = [tree_map_only(Tensor, itemgetter(part.is_draw), part) for part in atoms]
+            draws = [map_tensors(itemgetter(part.is_draw), part) for part in atoms]
             atoms = [
                 *(part._replace(weights=0 * part.weights) for part in draws),
                 *self._atoms[True],

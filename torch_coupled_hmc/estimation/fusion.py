@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..potentials.compiling import TensorFunction
+from ..compiler.compiling import TensorFunction
+from ..compiler.fusing import Fused
 from ..potentials.observable import Observable
 from ..transitions.records import WeightedPoints
 from .estimator import weighted_sums
@@ -13,21 +14,24 @@ from .estimator import weighted_sums
 TrajectorySums = Callable[[WeightedPoints, Tensor], Iterator[Sequence[Tensor]]]
 
 
-def fused_sums(h: Observable, num_points: int, probes: Tensor) -> TrajectorySums | None:
-    """From trajectories and centres to the `weighted_sums` of h, a block of rows at a time."""
+def fused_sums(h: Observable, num_points: int) -> Fused | None:
+    """`_sums_over` for this h, if it is compiled and can be fused."""
 
-    def examples(num_rows: int) -> list[Tensor]:
-        index = torch.arange(num_points * (num_rows + 1), device=probes.device)
+    def examples(points: Tensor) -> list[Tensor]:
+        num_rows = len(points)
+        index = torch.arange(num_points * (num_rows + 1), device=points.device)
         index = index.view(num_points, -1)
         # Part of a larger batch, so that the code takes any slice of the rows without a copy.
-        positions = probes[index % len(probes)][:, :num_rows]
-        weights = (index[:, :num_rows] % 5).to(probes.dtype)
+        positions = points[index % num_rows][:, :num_rows]
+        weights = (index[:, :num_rows] % 5).to(points.dtype)
         weights[0] = 1
         return [weights.new_ones(num_rows, h.layout.size, dtype=torch.float64), positions, weights]
 
-    fused = h.fuse(_sums_over, num_points, examples)
-    if fused is None:
-        return None
+    return h.fuse(_sums_over, num_points, examples)
+
+
+def in_blocks(fused: Fused, num_points: int) -> TrajectorySums:
+    """From trajectories and centres to the `weighted_sums` of h, a block of rows at a time."""
     size = max(1, fused.max_points // num_points)
 
     def sums(visited: WeightedPoints, centres: Tensor) -> Iterator[Sequence[Tensor]]:

@@ -2,16 +2,19 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from ..estimation.collection import Estimates
 from ..results import storage
-from .origin import first_difference
+from ..tuning.settings import Settings
+from . import format1
+from .origin import first_difference, origin_of
+from .problem import Problem
 from .shards import Shard
 
-_MANIFEST = "manifest.npz"
+_MANIFEST, _TUNING, _LIMITS = "manifest.npz", "tuning.npz", "limits.npz"
 _CPU = torch.device("cpu")
 
 
@@ -21,35 +24,86 @@ def stored_seed(directory: Path) -> int | None:
     return storage.load(directory / _MANIFEST, "checkpoint", _CPU)["seed"]
 
 
-class Checkpoints:
-    """Claims `directory` for the run that `origin` describes, or refuses it if another has it."""
+class Tuning(NamedTuple):
+    settings: Settings
+    num_gradients: int
+    is_compiled: bool
 
-    def __init__(self, directory: Path, origin: dict[str, Any], device: torch.device) -> None:
-        self._directory, self._device = directory, device
-        manifest = directory / _MANIFEST
-        if manifest.exists():
-            difference = first_difference(storage.load(manifest, "checkpoint", _CPU), origin)
-            if difference is not None:
-                raise ValueError(
-                    f"checkpoint_dir {directory} belongs to another run: its {difference} differs. "
-                    "Repeat that run's arguments to resume it, or choose another directory."
-                )
-        elif directory.is_file():
+
+class Checkpoints:
+    """Claims `directory` for a run, or refuses it if another has it.
+
+    Args:
+        choices: All that bears on the shards beside the problem, keyed as in `origin_of`.
+    """
+
+    def __init__(
+        self, directory: Path, problem: Problem, averages: bool, choices: dict[str, Any]
+    ) -> None:
+        self._directory, self._problem, self._averages = directory, problem, averages
+        self._choices, self._device, self._is_format1 = choices, problem.device, False
+        if directory.is_file():
             raise NotADirectoryError(f"checkpoint_dir {directory} is a file. Give a directory.")
-        elif any(directory.glob("shard-*.npz")) or (directory / "tuning.npz").exists():
+        if not self._claim():
+            origin = storage.load(directory / _MANIFEST, "checkpoint", _CPU)
+            self._is_format1 = format1.is_signature(origin["model or data"])
+            self._check(origin)
+        if (directory / _LIMITS).exists():
+            problem.impose(storage.load(directory / _LIMITS, "limits", _CPU))
+
+    def _claim(self) -> bool:
+        manifest = self._directory / _MANIFEST
+        # In this order, since a run that is claiming it too writes its manifest first.
+        holds_work = any(self._shard_files()) or (self._directory / _TUNING).exists()
+        if manifest.exists():
+            return False
+        if holds_work:
             raise ValueError(
-                f"checkpoint_dir {directory} holds work of unknown origin, as {_MANIFEST} is "
+                f"checkpoint_dir {self._directory} holds work of unknown origin, as {_MANIFEST} is "
                 "missing. Restore that file, or choose another directory."
             )
-        else:
-            storage.save(manifest, origin, "checkpoint")
+        origin = {"seed": self._choices["seed"]} | origin_of(self._problem, self._averages)
+        return storage.save(manifest, origin | self._choices, "checkpoint", replaces=False)
 
-    def load_tuning(self) -> dict[str, Any] | None:
-        path = self._directory / "tuning.npz"
-        return storage.load(path, "tuning", self._device) if path.exists() else None
+    def _check(self, origin: dict[str, Any]) -> None:
+        if difference := first_difference(origin, self._problem, self._averages, self._choices):
+            raise self._refusal(difference)
 
-    def save_tuning(self, record: dict[str, Any]) -> None:
-        storage.save(self._directory / "tuning.npz", record, "tuning")
+    def _refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"checkpoint_dir {self._directory} belongs to another run: its {difference} differs. "
+            "Repeat that run's arguments to resume it, or choose another directory."
+        )
+
+    def load_tuning(self) -> Tuning | None:
+        if not (self._directory / _TUNING).exists():
+            return None
+        record = storage.load(self._directory / _TUNING, "tuning", self._device)
+        if record.get("limits", {}) == self._problem.limits:  # or its values were the wrong ones
+            self._check(record.get("origin", {}))
+        settings = Settings.from_record(record["settings"])
+        return Tuning(settings, record["num_gradients"], record["is_compiled"])
+
+    def save_tuning(self, tuning: Tuning) -> bool:
+        """False if a twin of this run has saved its own meanwhile, which is then the one to use."""
+        record = tuning._asdict() | {
+            "settings": tuning.settings.to_record(),
+            "origin": origin_of(self._problem, self._averages, tuning.settings.starts),
+            "limits": self._problem.limits,
+        }
+        return storage.save(self._directory / _TUNING, record, "tuning", replaces=False)
+
+    def discard_shards(self) -> None:
+        """They ran on a path that has since been found wrong, and is not to be taken again."""
+        for path in self._shard_files():
+            path.unlink(missing_ok=True)
+        storage.save(self._directory / _LIMITS, self._problem.limits, "limits")
+
+    def holds(self, shard: Shard) -> bool:
+        return self._path(shard).exists()
+
+    def _shard_files(self) -> list[Path]:
+        return list(self._directory.glob("shard-*.npz"))
 
     def load_shard(self, shard: Shard) -> Estimates | None:
         """A damaged shard is run again, as is one with unmet pairs: max_steps may be higher now."""
@@ -57,7 +111,11 @@ class Checkpoints:
             record = storage.load(self._path(shard), "shard", self._device)
         except (FileNotFoundError, storage.UnreadableFile):
             return None
-        return Estimates.from_record(record) if record["meeting_times"].isfinite().all() else None
+        estimates = Estimates.from_record(record)
+        if self._is_format1 and not format1.h_matches(self._problem, estimates.measure):
+            raise self._refusal("h")
+        self._is_format1 = False  # one shard is enough
+        return estimates if estimates.meeting_times.isfinite().all() else None
 
     def save_shard(self, shard: Shard, estimates: Estimates) -> None:
         try:

@@ -7,13 +7,15 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from ..compiler.auditing import Disagreement
 from ..estimation.collection import Estimates, merge
 from ..exceptions import SlowPathWarning
 from ..progress import Progress
 from ..results import storage
 from .checkpoints import Checkpoints
 from .problem import Problem
-from .shards import Job, Shard, Task, run_shard
+from .shards import Shard, Task, run_shard
+from .workers import Job
 
 _ATTEMPTS = 3
 
@@ -90,6 +92,8 @@ def _from_workers(executor: Any, job: Job, shards: list[Shard]) -> Iterator[tupl
                 )
                 if error is None:
                     yield shard, future.result()
+                elif isinstance(error, Disagreement):
+                    raise error
                 elif attempts[shard] < _ATTEMPTS:
                     submit(shard)
                 else:
@@ -98,10 +102,11 @@ def _from_workers(executor: Any, job: Job, shards: list[Shard]) -> Iterator[tupl
         for future in running:
             future.cancel()
     if failures:
+        needs = " Workers need this package and the model's imports."
+        needs *= isinstance(failures[0], ImportError | AttributeError)
         warnings.warn(
             f"The executor failed on {len(failures)} of {len(shards)} shards ({failures[0]!r}), so "
-            "they run in this process. The answer is not affected. Workers need this package and "
-            "the model's imports, and a lambda needs cloudpickle.",
+            f"they run in this process. The answer is not affected.{needs}",
             SlowPathWarning,
             stacklevel=2,
         )

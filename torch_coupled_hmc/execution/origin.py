@@ -7,25 +7,66 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compiler.batching import BatchedFunction
+from ..compiler.fingerprints import fingerprint, matches
+from ..compiler.transcripts import bytes_of
 from ..potentials.placement import tensors_in
+from . import format1
 from .problem import Problem
 
 
-def origin_of(problem: Problem, averages: bool) -> dict[str, Any]:
-    """Keyed by what a message should call each part. Functions are known by what they compute."""
+def origin_of(problem: Problem, averages: bool, anchors: Tensor | None = None) -> dict[str, Any]:
+    """Keyed by what a message should call each part. Functions are known by what they compute.
+
+    Args:
+        anchors: Points of the posterior, once there are any.
+    """
+    anchors = problem.target.probes if anchors is None else anchors
+    functions = _functions(problem, averages).items()
+    prints = {name: fingerprint(function, anchors) for name, function in functions}
+    return _plain_parts(problem, averages) | prints
+
+
+def first_difference(
+    stored: dict[str, Any], problem: Problem, averages: bool, more: dict[str, Any] | None = None
+) -> str | None:
+    """Parts that only a later release records are not held against an earlier run.
+
+    Args:
+        more: The current values of whatever else was stored beside `origin_of`.
+    """
+    current, functions = (
+        _plain_parts(problem, averages) | (more or {}),
+        _functions(problem, averages),
+    )
+    for name, part in stored.items():
+        if name not in functions:
+            is_same = _same(part, current.get(name))
+        elif format1.is_signature(part):
+            is_same = format1.signature_matches(part, functions[name])
+        else:
+            is_same = matches(functions[name], part)
+        if not is_same:
+            return name
+    return None
+
+
+def _plain_parts(problem: Problem, averages: bool) -> dict[str, Any]:
     recipe, target = problem.recipe, problem.target
-    origin = {
+    return {
         "dtype or device": f"{target.density.dtype} {problem.device.type}",
         "model": str(target.density.layout),
         "data": _digest(*tensors_in(recipe.args, dict(sorted(recipe.kwargs.items())))),
         "kernel": describe(recipe.algorithm),
         "initial distribution": [recipe.init is None, target.probes],
+        "shape of h": str(problem.h.layout) if averages else None,
     }
-    functions = {"model or data": problem.potential} | ({"h": problem.h} if averages else {})
-    for name, function in functions.items():
-        code, numbers = function.batched.signature()
-        origin[name] = [_digest(code, str(getattr(function, "layout", ""))), numbers]
-    return origin
+
+
+def _functions(problem: Problem, averages: bool) -> dict[str, BatchedFunction]:
+    return {"model or data": problem.potential.batched} | (
+        {"h": problem.h.batched} if averages else {}
+    )
 
 
 def describe(value: Any) -> Any:
@@ -42,11 +83,6 @@ def describe(value: Any) -> Any:
     return type(value).__name__
 
 
-def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
-    """Parts that only a later release records are not held against an earlier run."""
-    return next((name for name in stored if not _same(stored[name], current.get(name))), None)
-
-
 def _same(stored: Any, current: Any) -> bool:
     if isinstance(stored, list) and isinstance(current, list):
         return len(stored) == len(current) and all(map(_same, stored, current))
@@ -61,19 +97,9 @@ def _same(stored: Any, current: Any) -> bool:
 _TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-11}
 
 
-def _digest(*parts: str | Tensor) -> str:
+def _digest(*parts: Tensor) -> str:
     digest = hashlib.sha256()
     for part in parts:
-        if isinstance(part, Tensor):
-            digest.update(f"{part.dtype}{tuple(part.shape)}".encode())
-            flat = (
-                part.detach()
-                .to_dense()
-                .cpu()
-                .flatten()
-                .clone(memory_format=torch.contiguous_format)
-            )
-            digest.update(flat.view(torch.uint8).numpy().data)
-        else:
-            digest.update(part.encode())
+        digest.update(f"{part.dtype}{tuple(part.shape)}".encode())
+        digest.update(bytes_of(part))
     return digest.hexdigest()

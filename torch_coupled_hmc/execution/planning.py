@@ -49,10 +49,12 @@ def pairs_that_fit(problem: Problem, num_steps: int, size: int, max_shard_bytes:
     return max_shard_bytes // needed
 
 
-def shard_sizes(problem: Problem, num_pairs: int, wanted: int | None, fitting: int) -> list[int]:
-    """They depend on the request alone, so that the result does not depend on the workers."""
+def shard_sizes(kind: str, num_pairs: int, wanted: int | None, fitting: int) -> list[int]:
+    """They depend on the request alone, so that the result does not depend on the workers.
+
+    `kind` is ``"loop"``, or else the type of the device.
+    """
     if wanted is None:
-        kind = "loop" if problem.potential.path == "loop" else problem.device.type
         smallest, largest = _SHARD_SIZES.get(kind, _ACCELERATOR_SHARD_SIZES)
         wanted = min(max(math.ceil(num_pairs / _SHARDS_WANTED), smallest), largest)
     count = math.ceil(num_pairs / min(wanted, fitting))
@@ -71,7 +73,7 @@ def trajectory_pays(problem: Problem) -> bool:
 
 def fuses_steps(problem: Problem) -> bool:
     """Only the steps of a stored trajectory are compiled along with their gradient."""
-    return not isinstance(problem.recipe.algorithm.move, Metropolis)
+    return problem.may_fuse and not isinstance(problem.recipe.algorithm.move, Metropolis)
 
 
 def stages_pay(problem: Problem, settings: Settings, shard_sizes: list[int]) -> bool:
@@ -79,6 +81,8 @@ def stages_pay(problem: Problem, settings: Settings, shard_sizes: list[int]) -> 
     recipe, potential = problem.recipe, problem.potential
     # The other moves' shapes change from step to step, or leave little to compile.
     if potential.path != "compiled" or not isinstance(recipe.algorithm.move, Multinomial):
+        return False
+    if not problem.may_fuse:
         return False
     dimension = problem.target.probes.shape[1]
     elements = (settings.num_steps + 1) * dimension

@@ -1,6 +1,7 @@
 """The course of a run: prepare, tune, run the shards, judge the outcome."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,22 @@ from ..estimation.estimator import Window
 from ..exceptions import ChainsDidNotMeet
 from ..progress import Progress
 from ..randomness import Stream
+from ..results.reliability import doubts_about_joining
 from ..results.result import Result
 from ..tuning.pilot import Pilot
 from ..tuning.settings import Request, Settings
-from . import planning
-from .checkpoints import Checkpoints
+from . import format1, planning
+from .checkpoints import Checkpoints, Tuning
 from .dispatch import run_shards
 from .origin import describe, first_difference, origin_of
-from .problem import Problem
+from .problem import Outcome, Problem
 from .shards import Shard, Task
 
 DEFAULT_MAX_STEPS, _PILOT_MAX_STEPS = 10_000, 2_000
+_DOUBT_OF_EARLIER_PAIRS = (
+    "The earlier pairs ran on a fast path that the added ones found to be wrong in places. Run "
+    "afresh, with as many pairs as both together."
+)
 
 
 def _usual_horizon(burn_in: int) -> int:
@@ -66,31 +72,51 @@ class Run:
         planning.pairs_that_fit(
             problem, request.num_steps or 1, self._size, options.max_shard_bytes
         )
-        self._origin = origin_of(problem, averages)
         self._checkpoints: Checkpoints | None = None
 
     def meeting_times(self) -> Tensor:
-        settings, _ = self._frozen_tuning()
+        settings = self._frozen_tuning().settings
         task = Task(settings, None, self._options.lag or 1, self._max_steps)
-        return self._run(task, first_shard=0)[0].meeting_times
+        return self._until_it_agrees(lambda: self._run(task, first_shard=0))[0].meeting_times
 
     def estimate(self) -> Result:
-        settings, num_pilot_gradients = self._frozen_tuning()
-        estimator = self._options.estimator
-        if estimator is None:
-            estimator = "trajectory" if planning.trajectory_pays(self._problem) else "point"
-        return self._result(settings, estimator, num_pilot_gradients, None)
+        settings, num_gradients, _ = self._frozen_tuning()
+
+        def attempt() -> Result:
+            usual = "trajectory" if planning.trajectory_pays(self._problem) else "point"
+            return self._result(settings, self._options.estimator or usual, num_gradients, None)
+
+        return self._until_it_agrees(attempt)
 
     def extend(self, earlier: Result) -> Result:
-        difference = first_difference(earlier._origin, self._origin)
+        problem, origin = self._problem, dict(earlier._origin)
+        problem.impose(origin.pop("limits", {}))
+        difference = first_difference(origin, problem, averages=True)
+        if difference is None and format1.is_signature(origin["h"]):
+            is_alike = earlier._layout == problem.h.layout
+            if not (is_alike and format1.h_matches(problem, earlier._estimates.measure)):
+                difference = "h"
         if difference is not None:
             raise ValueError(
                 f"This result belongs to another run: its {difference} differs. Extend it with a "
                 "sampler and arguments like those that made it."
             )
+        limits = dict(problem.limits)
         self._open_checkpoints(extends=[earlier.num_pairs, earlier.settings, earlier.estimator])
-        settings = earlier.settings.moved_like(self._problem.target.probes)
-        return self._result(settings, earlier.estimator, earlier.num_pilot_gradients, earlier)
+        settings = earlier.settings.moved_like(problem.target.probes)
+
+        def attempt() -> Result:
+            doubts = settings.warnings + (_DOUBT_OF_EARLIER_PAIRS,) * (problem.limits != limits)
+            current = replace(settings, warnings=doubts)
+            return self._result(current, earlier.estimator, earlier.num_pilot_gradients, earlier)
+
+        return self._until_it_agrees(attempt)
+
+    def _until_it_agrees(self, work: Callable[[], Outcome]) -> Outcome:
+        checkpoints = self._checkpoints
+        return self._problem.until_it_agrees(
+            work, lambda: checkpoints and checkpoints.discard_shards()
+        )
 
     @property
     def _max_steps(self) -> int:
@@ -102,30 +128,25 @@ class Run:
             return
         # Where shards run, and how long a pair may take, do not change a finished shard.
         bearing = replace(options, max_steps=None, executor=None, checkpoint_dir=None)
-        origin = {"seed": self._problem.recipe.seed} | self._origin
-        origin |= {"tuning": describe(self._request), "extends": describe(extends)}
-        origin |= describe(bearing)[1]
-        self._checkpoints = Checkpoints(options.checkpoint_dir, origin, self._problem.device)
+        choices = {"seed": self._problem.recipe.seed, "tuning": describe(self._request)}
+        choices |= {"extends": describe(extends)} | describe(bearing)[1]
+        self._checkpoints = Checkpoints(
+            options.checkpoint_dir, self._problem, self._averages, choices
+        )
 
-    def _frozen_tuning(self) -> tuple[Settings, int]:
+    def _frozen_tuning(self) -> Tuning:
         self._open_checkpoints()
-        potential = self._problem.potential
-        record = self._checkpoints and self._checkpoints.load_tuning()
-        if record:
-            if record["is_compiled"]:
-                potential.batched.compile()
-            return Settings.from_record(record["settings"]), record["num_gradients"]
-        settings = self._tune()
-        self._announce(settings, self._options.num_pairs)
-        if self._checkpoints is not None:
-            self._checkpoints.save_tuning(
-                {
-                    "settings": settings.to_record(),
-                    "num_gradients": potential.num_gradients,
-                    "is_compiled": potential.path == "compiled",
-                }
-            )
-        return settings, potential.num_gradients
+        checkpoints, potential = self._checkpoints, self._problem.potential
+        tuning = checkpoints and checkpoints.load_tuning()
+        if not tuning:
+            settings = self._until_it_agrees(self._tune)
+            self._announce(settings, self._options.num_pairs)
+            tuning = Tuning(settings, potential.num_gradients, potential.path == "compiled")
+            if checkpoints is not None and not checkpoints.save_tuning(tuning):
+                tuning = checkpoints.load_tuning() or tuning
+        if tuning.is_compiled:
+            potential.batched.compile()
+        return tuning
 
     def _announce(self, settings: Settings, num_pairs: int) -> None:
         """Let the potential compile now, if at all, so that all shards take the same path."""
@@ -154,6 +175,7 @@ class Run:
         if has_init:
             settings = replace(settings, starts=None)
         if not self._averages:
+            pilot.auditor.check()
             return settings
         k, m, lag = (
             getattr(settings, name) if getattr(options, name) is None else getattr(options, name)
@@ -163,6 +185,7 @@ class Run:
             max_steps = options.max_steps or _PILOT_MAX_STEPS
             times = pilot.meeting_times(settings, max_steps)
             if times.isinf().any():
+                pilot.auditor.check()
                 raise self._failure(
                     times, max_steps, settings, None, problem.potential.num_gradients
                 )
@@ -170,19 +193,29 @@ class Run:
             k = k if k is not None else usual if m is None else min(usual, m // 2)
             m = m if m is not None else _usual_horizon(max(k, usual))
             lag = lag or usual
+        pilot.auditor.check(problem.h.batched)
         if k > m:
             raise ValueError(f"k = {k} exceeds m = {m}, one of them from settings. Give both.")
         return replace(settings, k=k, m=m, lag=lag)
 
-    def _shard_sizes(self, settings: Settings, num_pairs: int) -> list[int]:
+    def _shard_sizes(self, settings: Settings, num_pairs: int, first: int = 0) -> list[int]:
         problem, options = self._problem, self._options
         fitting = planning.pairs_that_fit(
             problem, settings.num_steps, self._size, options.max_shard_bytes
         )
-        return planning.shard_sizes(problem, num_pairs, options.shard_size, fitting)
+        kinds = [problem.device.type, "loop"][:: -1 if problem.potential.path == "loop" else 1]
+        usual, other = (
+            planning.shard_sizes(kind, num_pairs, options.shard_size, fitting) for kind in kinds
+        )
+        # The release that began the run may have taken another path.
+        holds = self._checkpoints.holds if self._checkpoints else lambda _: False
+        is_begun = [
+            any(holds(Shard(*x)) for x in enumerate(each, first)) for each in (usual, other)
+        ]
+        return other if is_begun == [False, True] else usual
 
     def _run(self, task: Task, first_shard: int) -> tuple[Estimates, int]:
-        sizes = self._shard_sizes(task.settings, self._options.num_pairs)
+        sizes = self._shard_sizes(task.settings, self._options.num_pairs, first_shard)
         shards = [Shard(number, size) for number, size in enumerate(sizes, first_shard)]
         estimates = run_shards(
             self._problem, task, shards, self._options.executor, self._checkpoints, self._progress
@@ -209,7 +242,9 @@ class Run:
         task = Task(settings, averaging, window.lag, self._max_steps, compiles_stages)
         estimates, num_shards = self._run(task, 0 if earlier is None else earlier._num_shards)
         if earlier is not None:
-            estimates = merge([earlier._estimates.to(problem.device), estimates])
+            before = earlier._estimates.to(problem.device)
+            doubts = doubts_about_joining(before.replicates, estimates.replicates, problem.h.layout)
+            estimates = merge([before, estimates._replace(doubts=[*estimates.doubts, *doubts])])
         times = estimates.meeting_times
         if times.isinf().any():
             replicates = problem.h.layout.unflatten(estimates.replicates.to(times))
@@ -220,7 +255,7 @@ class Run:
             estimates,
             problem.h.layout,
             (problem.constrain if has_points else problem.h).layout,
-            self._origin,
+            origin_of(problem, True, settings.starts) | {"limits": dict(problem.limits)},
             num_shards,
             settings,
             problem.recipe.seed,
@@ -243,10 +278,11 @@ class Run:
             if is_met.any()
             else ""
         )
+        # A known cause takes the place of general advice.
+        causes = " ".join([self._problem.potential.flaw, *settings.warnings]).strip()
         message = (
             f"{int((~is_met).sum())} of {len(times)} {'pilot ' * (replicates is None)}pairs had "
             f"not met after max_steps = {max_steps} coupled steps, and leaving them out would bias "
-            f"the mean.{slowest} Raise max_steps, or {remedy}."
+            f"the mean.{slowest} {causes or f'Raise max_steps, or {remedy}.'}"
         )
-        message = " ".join([message, *settings.warnings])
         return ChainsDidNotMeet(message, times, replicates, settings, spent)

@@ -1,32 +1,26 @@
-"""One shard of pairs, run here or in a worker."""
+"""One shard of pairs, under audit."""
 
 import functools
-import os
-import pickle
-import uuid
-from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
-
+from ..compiler.fusing import Fused
+from ..compiler.stages import compiling_stages
 from ..dynamics.fusion import fused_advance
-from ..dynamics.stages import compiling_stages
 from ..estimation.collection import Estimates, collect
 from ..estimation.collector import Averaging, Collector
-from ..estimation.fusion import fused_sums
-from ..estimation.pairs import LaggedPairs
-from ..potentials.placement import GLOBAL_STATE_LOCK
+from ..estimation.fusion import fused_sums, in_blocks
+from ..estimation.pairs import LaggedPairs, Moment
+from ..global_state import GLOBAL_STATE_LOCK
+from ..potentials.auditor import Auditor
+from ..potentials.doubts import doubts_about_precision
+from ..potentials.observable import Observable
 from ..potentials.starts import PoolStarts
 from ..randomness import Stream
-from ..results import storage
 from ..tuning.pilot import starter
 from ..tuning.settings import Settings
 from .planning import fuses_steps
-from .problem import Problem, Recipe
-
-_IMPORTING_PROCESS = os.getpid()
+from .problem import Problem
 
 
 class Shard(NamedTuple):
@@ -51,100 +45,58 @@ class Task(NamedTuple):
 def run_shard(
     problem: Problem, task: Task, shard: Shard, report: Callable[[int, int], None] | None = None
 ) -> Estimates:
-    """`report` is told the time and the number of pairs met."""
-    potential = problem.potential.with_new_count()
-    settings, algorithm, fused = task.settings, problem.recipe.algorithm, None
-    if fuses_steps(problem):
-        fused = fused_advance(potential, settings.metric, problem.target.probes)
-    transition = settings.transition(algorithm, potential, fused)
+    """`report` is told the time and the number of pairs met. It may raise `Disagreement`."""
+    potential, settings = problem.potential.with_new_count(), task.settings
+    advance = fused_advance(potential, settings.metric) if fuses_steps(problem) else None
+    sums = _fused_sums(problem, task)
+    observed = [each.batched for each in _observables(problem, task)]
+    auditor = Auditor(potential, observed, [piece for piece in (advance, sums) if piece])
+    transition = settings.transition(problem.recipe.algorithm, potential, advance)
     starts = problem.target.starts if settings.starts is None else PoolStarts(settings.starts)
     pairs = LaggedPairs(
-        transition,
-        starter(transition, starts),
+        auditor.watching(transition),
+        starter(transition, starts, auditor),
         shard.size,
         problem.generator(Stream.SHARD, shard.number),
         lag=task.lag,
         horizon=task.horizon,
         max_steps=task.max_steps,
     )
-    collector = _collector(problem, task, shard)
+
+    def after(moment: Moment) -> None:
+        if settings.starts is None and 0 < moment.time == settings.k < task.horizon:
+            auditor.start_afresh()
+        if report is not None:
+            report(moment.time, pairs.num_met)
+
     with compiling_stages(task.compiles_stages):
-        estimates = collect(
-            pairs, collector, lambda now: report and report(now.time, pairs.num_met)
-        )
-    return estimates._replace(num_gradients=potential.num_gradients)
+        estimates = collect(pairs, _collector(problem, task, shard, sums), after)
+    auditor.check()
+    doubts = doubts_about_precision(potential, auditor.witness.sample()) if task.averaging else []
+    return estimates._replace(num_gradients=potential.num_gradients, doubts=doubts)
 
 
-def _collector(problem: Problem, task: Task, shard: Shard) -> Collector | None:
-    averaging, fused = task.averaging, None
-    if averaging is None:
+def _observables(problem: Problem, task: Task) -> list[Observable]:
+    """h, and then the constrained point if that is kept beside it."""
+    if task.averaging is None:
+        return []
+    keeps_points = problem.recipe.h is not None and task.averaging.draw_bytes_per_pair
+    return [problem.h, problem.constrain] if keeps_points else [problem.h]
+
+
+def _fused_sums(problem: Problem, task: Task) -> Fused | None:
+    if task.averaging is None or not task.compiles_stages:
         return None
-    if task.compiles_stages:
-        with GLOBAL_STATE_LOCK:  # or another thread would go ahead uncompiled
-            problem.h.batched.compile()
-        if averaging.uses_trajectory:
-            fused = fused_sums(problem.h, task.settings.num_steps + 1, problem.target.probes)
+    with GLOBAL_STATE_LOCK:  # or another thread would go ahead uncompiled
+        problem.h.batched.compile()
+    num_points = task.settings.num_steps + 1
+    return fused_sums(problem.h, num_points) if task.averaging.uses_trajectory else None
+
+
+def _collector(problem: Problem, task: Task, shard: Shard, sums: Fused | None) -> Collector | None:
+    if task.averaging is None:
+        return None
     generator = problem.generator(Stream.OBSERVABLE, shard.number)
-    h, constrain = functools.partial(problem.h, generator=generator), None
-    if problem.recipe.h is not None and averaging.draw_bytes_per_pair:
-        constrain = functools.partial(problem.constrain, generator=generator)
-    return Collector(averaging, shard.size, h, constrain, fused)
-
-
-def avoid_inherited_threads() -> None:
-    """A forked process inherits OpenMP's books but not its threads, and would wait for ever."""
-    if os.getpid() != _IMPORTING_PROCESS:
-        torch.set_num_threads(1)
-
-
-class Job:
-    """Runs shards in an executor's workers, each of which prepares the problem once."""
-
-    def __init__(self, problem: Problem, task: Task) -> None:
-        self._ready: tuple[Problem, Task] | None = problem, task
-        self._token = uuid.uuid4().hex
-        self._packed = b""
-
-    def __getstate__(self) -> dict[str, Any]:
-        if self._ready is not None and not self._packed:
-            problem, task = self._ready
-            # Compiled code rounds differently, so workers must take the path that we took.
-            recipe = replace(problem.recipe, jit_compile=problem.potential.path == "compiled")
-            self._packed = _dumps((recipe, task, torch.get_default_dtype()))
-        return vars(self) | {"_ready": None}
-
-    def __call__(self, number: int, size: int) -> bytes:
-        problem, task = self._ready or self._prepared()
-        return storage.to_bytes(run_shard(problem, task, Shard(number, size)).to_record(), "shard")
-
-    def _prepared(self) -> tuple[Problem, Task]:
-        avoid_inherited_threads()
-        with GLOBAL_STATE_LOCK:
-            if self._token not in _PREPARED:
-                _PREPARED[self._token] = _prepare(*pickle.loads(self._packed))
-                if len(_PREPARED) > _MAX_PREPARED:
-                    _PREPARED.popitem(last=False)
-            return _PREPARED[self._token]
-
-
-_PREPARED: OrderedDict[str, tuple[Problem, Task]] = OrderedDict()
-_MAX_PREPARED = 2
-
-
-def _prepare(recipe: Recipe, task: Task, default_dtype: torch.dtype) -> tuple[Problem, Task]:
-    """A model's literals take the default dtype, which a worker does not inherit."""
-    own_dtype = torch.get_default_dtype()
-    torch.set_default_dtype(default_dtype)
-    try:
-        return Problem(recipe), task
-    finally:
-        torch.set_default_dtype(own_dtype)
-
-
-def _dumps(value: object) -> bytes:
-    """cloudpickle, which comes with Dask, can also send lambdas and a notebook's functions."""
-    try:
-        from cloudpickle import dumps
-    except ImportError:
-        return pickle.dumps(value)
-    return dumps(value)
+    h, *rest = (functools.partial(f, generator=generator) for f in _observables(problem, task))
+    blocks = sums and in_blocks(sums, task.settings.num_steps + 1)
+    return Collector(task.averaging, shard.size, h, rest[0] if rest else None, blocks or None)

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..compiler.plain import PlainFunction
+from .failures import is_numerical_failure
 from .layout import Layout, Point
 from .placement import Placement
 
@@ -29,12 +31,28 @@ class Density(ABC):
     def constrain(self, position: Tensor) -> Point:
         """The point as the user knows it."""
 
-    def to_sample(self, position: Tensor) -> Point:
-        """The point as a kernel returns it, for `pyro.infer.MCMC` to undo the given transforms."""
-        return self.layout.unflatten(position)
+    def with_sample(self, position: Tensor) -> tuple[Tensor, Point]:
+        """The potential, and the point as a kernel returns it to `pyro.infer.MCMC`."""
+        return self.potential(position), self.layout.unflatten(position)
 
     def from_sample(self, sample: Any) -> Tensor:
         return self.layout.flatten(sample).detach().to(self.dtype)
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Copy the user's tensors again, if they had to be converted."""
+
+    def lifted(self, points: Point, batch_dims: int) -> Point:
+        """Unconstrained points as the user may give them, in the shapes of the layout."""
+        return points
+
+    def clamped_sites(self, positions: Tensor) -> list[str]:
+        """Those at which a batch of visited points comes too near the edge of the support."""
+        return []
+
+    def explain_error(self, position: Tensor) -> str:
+        """A sentence on why the potential raises here, if one is known."""
+        return ""
 
     def explain_non_finite(self, position: Tensor) -> str:
         """A sentence on why the potential or its gradient is not finite here, if one is known."""
@@ -43,6 +61,13 @@ class Density(ABC):
     def explain_randomness(self, position: Tensor) -> str:
         """A sentence on why two evaluations differ here, if one is known."""
         return ""
+
+    @property
+    def plain(self) -> PlainFunction:
+        shapes, scope = [(), (self.layout.size,)], self.placement.user_code
+        return PlainFunction(
+            self.name, self.value_and_gradient, shapes, scope, is_numerical_failure, True
+        )
 
     def value_and_gradient(self, position: Tensor) -> tuple[Tensor, Tensor]:
         position = position.detach().requires_grad_()
@@ -66,8 +91,7 @@ class FunctionDensity(Density):
         function: Callable[[Any], Tensor],
         layout: Layout,
         transforms: Mapping[str, Transform],
-        device: torch.device,
-        dtype: torch.dtype,
+        placement: Placement,
     ) -> None:
         unknown = set(transforms) - set(layout.names or ())
         if unknown:
@@ -75,10 +99,13 @@ class FunctionDensity(Density):
                 f"transforms names {sorted(unknown)}, which a point of shape {layout} does not "
                 "have. Give transforms only for the keys of initial_params."
             )
-        self.layout, self.device, self.dtype = layout, device, dtype
-        self.placement = Placement(device, dtype)
-        self.function = self.placement.convert(function)
-        self.transforms = transforms
+        assert placement.device is not None and placement.dtype is not None
+        self.layout, self.device, self.dtype = layout, placement.device, placement.dtype
+        self.placement, self.transforms, self._given = placement, transforms, function
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.function = self.placement.convert(self._given)
 
     def potential(self, position: Tensor) -> Tensor:
         # The copy lets the function write to its argument.

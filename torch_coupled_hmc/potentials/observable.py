@@ -4,14 +4,21 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from ..compiler.auditing import Disagreement, audit, seconds_of_work
+from ..compiler.batching import BatchedFunction
+from ..compiler.fusing import Fuser
+from ..compiler.plain import PlainFunction
+from ..compiler.witness import Witness
 from ..randomness import draw_seed
-from .batching import BatchedFunction
-from .fusing import Fuser
+from .failures import is_numerical_failure
 from .layout import Layout, Point
 from .placement import Placement
+
+_AUDIT_SECONDS = 0.03
 
 
 class Observable:
@@ -24,19 +31,39 @@ class Observable:
         placement: Placement,
         name: str,
         may_warn: bool = True,
+        limit: str = "compiled",
     ) -> None:
         self._function = function
         self._name = name
         with placement.user_code():
             self.layout = Layout.of(self._evaluate(probes[0].clone()))
         shapes: list[tuple[int, ...]] = [(self.layout.size,)]
-        self.batched = BatchedFunction(self._flat, shapes, probes, placement, name, may_warn)
+        plain = PlainFunction(name, self._flat, shapes, placement.user_code, is_numerical_failure)
+        self.batched = BatchedFunction(plain, probes, may_warn, limit)
         self.fuse = Fuser(self.batched)
 
     def __call__(self, points: Tensor, generator: Generator) -> Tensor:
         # Only the loop can run a function that draws random numbers, and needs fresh ones.
         seed = draw_seed(generator) if self.batched.path == "loop" else 0
         return self.batched(points, seed)[0]
+
+    def audit_at(self, points: Tensor) -> None:
+        """Before it is evaluated at all of these, give up the fast path if that is wrong there."""
+        if self.batched.path == "loop":
+            return
+        witness = Witness()
+        for part in points.split(2**14):
+            witness.see(part, part[:, 0])
+        seconds = max(_AUDIT_SECONDS, 0.05 * seconds_of_work(self.batched, 1, len(points)))
+        try:
+            self.batched(torch.cat([witness.extremes(), witness.sample()]))  # to find its branches
+            audit(self.batched, witness, seconds, 1)
+        except Disagreement:
+            self.batched.limit_to("loop")
+            self.batched.warn(
+                "is evaluated one point at a time, which is slow, because it gives other values "
+                "when traced than when called"
+            )
 
     def _evaluate(self, point: Tensor) -> Point:
         with torch.no_grad():
@@ -48,8 +75,8 @@ class Observable:
     def _as_tensor(self, value: object, like: Tensor) -> Tensor:
         if isinstance(value, Tensor) and not value.is_complex():
             return value.detach().to(like)
-        if isinstance(value, Real):
-            return like.new_tensor(value)
+        if isinstance(value, Real | np.bool_):
+            return like.new_tensor(float(value))
         raise TypeError(
             f"{self._name} must return a real tensor or a dict of them, but gave a "
             f"{type(value).__name__}. Combine several values with torch.stack, or name them."

@@ -2,30 +2,26 @@
 
 import copy
 import functools
-import random
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pyro
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.overrides import TorchFunctionMode
 
-from .literals import DifferentiableLiterals
-
-# Pyro's handler stack, torch's defaults, its tracer and the global generators are process-wide.
-GLOBAL_STATE_LOCK = threading.RLock()
+from ..compiler.literals import DifferentiableLiterals
+from ..global_state import GLOBAL_STATE_LOCK, private_generators
+from ..trees import leaves, map_leaves, tensors
 
 
 def tensors_in(*trees: object) -> list[Tensor]:
     """The tensors in nested containers and in the modules among them."""
     found: list[Tensor] = []
-    for leaf in tree_leaves(trees):
+    for leaf in leaves(trees):
         if isinstance(leaf, nn.Module):
             found += [*leaf.parameters(), *leaf.buffers()]
         elif isinstance(leaf, Tensor):
@@ -33,22 +29,55 @@ def tensors_in(*trees: object) -> list[Tensor]:
     return found
 
 
-def widest_dtype(tensors: Iterable[Tensor]) -> torch.dtype | None:
-    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+def widest_dtype(given: Iterable[Tensor]) -> torch.dtype | None:
+    dtypes = [tensor.dtype for tensor in given if tensor.is_floating_point()]
     return functools.reduce(torch.promote_types, dtypes) if dtypes else None
 
 
-def leading_device(tensors: Iterable[Tensor]) -> torch.device | None:
+def leading_device(given: Iterable[Tensor]) -> torch.device | None:
     """An accelerator if any tensor is on one: scalars often stay on the CPU beside it."""
-    return min((tensor.device for tensor in tensors), key=lambda d: d.type == "cpu", default=None)
+    return min((tensor.device for tensor in given), key=lambda d: d.type == "cpu", default=None)
+
+
+def accelerator_used_by(code: Callable[[], object]) -> torch.device | None:
+    """That of the tensors which it uses or returns, as far as it gets. It finds closures' data."""
+    used: list[Tensor] = []
+
+    class Watcher(TorchFunctionMode):
+        def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+            used.extend(tensors((args, kwargs)))
+            return func(*args, **(kwargs or {}))
+
+    with Placement().user_code(), Watcher(), suppress(Exception):
+        used.extend(tensors(code()))
+    return next((tensor.device for tensor in used if tensor.device.type != "cpu"), None)
+
+
+def check_usable(device: torch.device | None) -> None:
+    kind = device and device.type
+    if kind == "meta":
+        raise ValueError(
+            "The model, init or initial_params is on device meta, which holds no values. "
+            "Build it on cpu or cuda."
+        )
+    if kind == "mps":
+        raise ValueError(
+            "Device mps has no float64, in which estimates are summed. Pass device='cpu', and move "
+            "there any tensor that the model closes over."
+        )
 
 
 @dataclass(frozen=True)
 class Placement:
-    """A device and a dtype. None leaves that of users' code and tensors as it is."""
+    """A device and a dtype. None leaves that of users' code and tensors as it is.
+
+    Attributes:
+        parameters: In a worker, the state of the caller's parameter store.
+    """
 
     device: torch.device | None = None
     dtype: torch.dtype | None = None
+    parameters: Any = field(default=None, compare=False)
 
     @classmethod
     def requested(cls, device: torch.device | str | None, dtype: torch.dtype | None) -> "Placement":
@@ -56,6 +85,8 @@ class Placement:
             raise ValueError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
         if device is None:
             return cls(None, dtype)
+        if str(device).startswith("mps"):
+            check_usable(torch.device("mps"))
         try:
             # This also gives "cuda" its index, as tensors report it.
             return cls(torch.empty(0, device=device).device, dtype)
@@ -69,7 +100,7 @@ class Placement:
         """Move the tensors and modules in nested containers, leaving the originals alone."""
         if all(self._convert(tensor) is tensor for tensor in tensors_in(tree)):
             return tree
-        return tree_map(self._convert, tree)
+        return map_leaves(self._convert, tree)
 
     def _convert(self, leaf: Any) -> Any:
         if isinstance(leaf, nn.Module):
@@ -83,9 +114,11 @@ class Placement:
     def user_code(self, seed: int = 0) -> Iterator[None]:
         """Call users' code with our defaults, no validation and private global generators."""
         with GLOBAL_STATE_LOCK, ExitStack() as stack:
-            stack.enter_context(_private_generators(seed, self.device))
+            stack.enter_context(private_generators(seed, self.device))
             stack.enter_context(_without_validation())
             stack.enter_context(pyro.poutine.block())
+            if self.parameters is not None:
+                stack.enter_context(pyro.get_param_store().scope(self.parameters))
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.enable_grad())
             if self.device not in (None, torch.get_default_device()):
@@ -107,19 +140,3 @@ def _without_validation() -> Iterator[None]:
             yield
     finally:
         Distribution._validate_args = before
-
-
-@contextmanager
-def _private_generators(seed: int, device: torch.device | None) -> Iterator[None]:
-    generators = [torch.default_generator]
-    if device is not None and device.type == "cuda":
-        generators.append(torch.cuda.default_generators[device.index])
-    with ExitStack() as stack:
-        for generator in generators:
-            stack.callback(generator.set_state, generator.get_state())
-            generator.manual_seed(seed)
-        stack.callback(random.setstate, random.getstate())
-        random.seed(seed)
-        stack.callback(np.random.set_state, np.random.get_state())
-        np.random.seed([seed % 2**32, seed >> 32])
-        yield

@@ -1,15 +1,20 @@
 """The batched potential that the dynamics call."""
 
+import contextlib
 import copy
+import warnings
 from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
 
-from .batching import BatchedFunction, evaluate_rows
-from .compiling import TensorFunction
+from ..compiler.batching import BatchedFunction
+from ..compiler.comparison import spread_of, widths_of
+from ..compiler.compiling import TensorFunction
+from ..compiler.fusing import Examples, Fused, Fuser
+from ..exceptions import SlowPathWarning
 from .density import Density
-from .fusing import Examples, Fused, Fuser
+from .gradients import find_cut_gradient
 
 # A rough cost model, in seconds. It reads no clock, so that one seed gives one result.
 _COMPILATION_COST = 18.0
@@ -17,11 +22,8 @@ _COMPILATION_COST_PER_OPERATION = 0.04
 _SAVING_PER_OPERATION = 4e-6
 _SAVING_PER_ELEMENT = 0.4e-9
 _LEAPFROG_OPERATIONS = 12
-
-
-def plain_value_and_gradient(density: Density, points: Tensor, seed: int = 0) -> tuple[Tensor, ...]:
-    with density.placement.user_code(seed):
-        return evaluate_rows(density.value_and_gradient, points, [(), (density.layout.size,)])
+# How often a function that draws random numbers is asked again, in case they seldom matter.
+_REPEATS_IF_RANDOM = 40
 
 
 class Potential:
@@ -30,15 +32,24 @@ class Potential:
     Args:
         probes: A few points at which the density is finite.
         jit_compile: Whether to compile; None leaves it to `expect`.
+        limit: The fastest path allowed.
+
+    Attributes:
+        flaw: What is known to be wrong with the gradient, as a sentence, or "".
     """
 
-    def __init__(self, density: Density, probes: Tensor, jit_compile: bool | None) -> None:
+    def __init__(
+        self, density: Density, probes: Tensor, jit_compile: bool | None, limit: str = "compiled"
+    ) -> None:
         _check_deterministic(density, probes)
         _check_differentiable(density, probes)
-        shapes = [(), (density.layout.size,)]
-        self.batched = BatchedFunction(
-            density.value_and_gradient, shapes, probes, density.placement, density.name
-        )
+        self.density, self.batched = density, BatchedFunction(density.plain, probes, limit=limit)
+        if self.batched.seems_random:
+            _check_deterministic(density, probes.repeat(_REPEATS_IF_RANDOM, 1))
+        self.flaw = _flaw_in_gradient(self.batched, density)
+        if self.flaw:
+            message = f"{self.flaw} The answer is not affected, but pairs may meet slowly or never."
+            warnings.warn(message, SlowPathWarning, stacklevel=2)
         self._jit_compile, self._dimension = jit_compile, density.layout.size
         self._forgone_saving = 0.0
         self._fuser = Fuser(self.batched)
@@ -68,6 +79,28 @@ class Potential:
 
         return fused._replace(call=counted)
 
+    def rounding_noise(self, points: Tensor, widths: Tensor | None = None) -> float:
+        """The deviation, in nats, that rounding gives the potential around `points`."""
+        batched = self.batched
+        widths = widths_of(points) if widths is None else widths
+        trace = batched.traces[0] if batched.traces else None
+        points = points[:: max(1, len(points) // (16 if trace else 3))]
+        # Steps of the potential's own last digit may be wider than the posterior.
+        values = batched(points)[0]
+        noises = [torch.finfo(values.dtype).eps / 5 * values.abs().nanmedian()]
+        if trace and batched.precision > torch.finfo(torch.float64).eps:
+            with contextlib.suppress(RuntimeError):
+                errors = batched.run(trace, points, "traced")[0] - trace.in_float64(points)[0]
+                return max(float(noises[0]), float(spread_of(errors)))
+        noises.append(batched.noise(points, widths, trace)[0].nan_to_num(0, 0).median())
+        return max(map(float, noises))
+
+    def trace_again(self, position: Tensor) -> None:
+        """For data that have changed. The density must be finite at `position` ``[1, d]``."""
+        self.batched.trace_at(torch.cat([position, self.batched.probes[1:]]))
+        if self._jit_compile:
+            self.batched.compile()
+
     def with_new_count(self) -> "Potential":
         twin = copy.copy(self)
         twin.num_gradients = 0
@@ -91,11 +124,11 @@ class Potential:
 
 
 def _check_deterministic(density: Density, probes: Tensor) -> None:
-    first, _ = plain_value_and_gradient(density, probes, seed=1)
-    second, _ = plain_value_and_gradient(density, probes, seed=2)
+    first, _ = density.plain(probes, seed=1)
+    second, _ = density.plain(probes, seed=2)
     # Parallel sums may round differently from one call to the next.
     tolerance = 16 * torch.finfo(probes.dtype).eps
-    differs = ~torch.isclose(first, second, rtol=tolerance, atol=tolerance)
+    differs = ~torch.isclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True)
     if differs.any():
         with density.placement.user_code():
             cause = density.explain_randomness(probes[differs][0])
@@ -118,4 +151,15 @@ def _check_differentiable(density: Density, probes: Tensor) -> None:
     raise ValueError(
         f"{density.name} has no gradient with respect to the point. Compute it with torch "
         "functions, without .detach(), .item(), NumPy or torch.no_grad()."
+    )
+
+
+def _flaw_in_gradient(batched: BatchedFunction, density: Density) -> str:
+    name = find_cut_gradient(batched, density.layout)
+    if name is None:
+        return ""
+    return (
+        f"The gradient with respect to {name!r} is cut or wrong: finite differences find a slope "
+        "that autograd does not. Look for .detach(), .data, .item(), NumPy, torch.Tensor([...]) or "
+        "torch.no_grad() between it and the density."
     )

@@ -8,17 +8,20 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to, constraints
+from torch.distributions import Transform
 
-from .pyro_sites import Site, UnsupportedModel, bounds_of, check_subsampling
+from .pyro_sites import Site, UnsupportedModel, check_subsampling
+from .supports import Angle, bijection_for, holds_shares, shares_at
 
 
 class _LatentHandler(Messenger):
     def __init__(self, transforms: Mapping[str, Transform]) -> None:
         super().__init__()
         self.transforms = transforms
+        self.whereabouts = ""
 
     def _pyro_sample(self, msg: Any) -> None:
+        self.whereabouts = f", after site {msg['name']!r}"
         if site_is_subsample(msg):
             check_subsampling(msg)
         elif isinstance(msg["value"], Real):
@@ -33,34 +36,13 @@ class _LatentHandler(Messenger):
         """Built at every visit, because a support may depend on other latents."""
         if site["name"] in self.transforms:
             return self.transforms[site["name"]].inv
-        support = _without_mixtures(site["fn"].support)
-        try:
-            return biject_to(support)
-        except NotImplementedError:
-            if getattr(support, "is_discrete", False):
-                problem = "is discrete with no finite support to sum over. Bound it (Categorical)"
-            else:
-                problem = f"has a support, {support}, with no bijection. Pass one in transforms"
-            raise UnsupportedModel(
-                f"Latent site {site['name']!r} {problem}, or rewrite the model without it."
-            ) from None
+        return bijection_for(site)
 
     def discrete(self, site: Any) -> None:
         raise NotImplementedError
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         raise NotImplementedError
-
-
-def _without_mixtures(support: Any) -> Any:
-    """A mixture has its components' support, if they share one, but torch gives it no bijection."""
-    if isinstance(support, constraints.independent):
-        base = _without_mixtures(support.base_constraint)
-        if base is not support.base_constraint:
-            return constraints.independent(base, support.reinterpreted_batch_ndims)
-    elif isinstance(support, constraints.MixtureSameFamilyConstraint) and not bounds_of(support):
-        return _without_mixtures(support.base_constraint)
-    return support
 
 
 class Survey(_LatentHandler):
@@ -73,6 +55,7 @@ class Survey(_LatentHandler):
         self.choose = choose
         self.unconstrained: dict[str, Tensor] = {}
         self.discrete_names: list[str] = []
+        self.angles: list[str] = []
 
     def discrete(self, site: Any) -> None:
         self.discrete_names.append(site["name"])
@@ -84,6 +67,7 @@ class Survey(_LatentHandler):
             free = example.new_empty(bijection.inverse_shape(example.shape)).uniform_(-2, 2)
         else:
             free = bijection.inv(value)
+        self.angles += [site["name"]] * isinstance(bijection, Angle)
         self.unconstrained[site["name"]] = free.detach()
         return bijection(free.detach().requires_grad_())
 
@@ -96,20 +80,44 @@ def _example_value(site: Site) -> Tensor:
 
 
 class Substitute(_LatentHandler):
-    """Sets continuous sites from unconstrained values, and has discrete ones enumerated."""
+    """Sets continuous sites from unconstrained values, and has discrete ones enumerated.
 
-    def __init__(self, transforms: Mapping[str, Transform], free: dict[str, Tensor]) -> None:
+    Given `indices`, it gives each discrete site one random value instead, and notes there its
+    place in the support.
+    """
+
+    def __init__(
+        self,
+        transforms: Mapping[str, Transform],
+        free: dict[str, Tensor],
+        indices: dict[str, Tensor] | None = None,
+    ) -> None:
         super().__init__(transforms)
-        self.unused = dict(free)
+        self.unused, self._indices = dict(free), indices
         self.log_jacobians: list[Tensor] = []
+        self.bijections: dict[str, Transform | None] = {}
+        self.discrete_names: list[str] = []
 
     def discrete(self, site: Any) -> None:
-        site["infer"] = site["infer"] | {"enumerate": "parallel", "expand": False}
+        self.discrete_names.append(site["name"])
+        if self._indices is None:
+            site["infer"] = site["infer"] | {"enumerate": "parallel", "expand": False}
+        else:
+            law = site["fn"]
+            support = law.enumerate_support(expand=False).reshape(-1, *law.event_shape)
+            index = torch.randint(len(support), law.batch_shape, device=support.device)
+            site["value"], self._indices[site["name"]] = support[index], index
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         if site["name"] not in self.unused:
             raise changing_sites(site["name"])
         free = self.unused.pop(site["name"])
+        if site["name"] not in self.transforms and holds_shares(site):
+            value, log_jacobian, site["core_log_prob"] = shares_at(site, free)
+            self.log_jacobians.append(log_jacobian.sum())
+            self.bijections[site["name"]] = None
+            return value.clone()
+        self.bijections[site["name"]] = bijection
         value = bijection(free)
         if value.ndim > free.ndim + bijection.codomain.event_dim - bijection.domain.event_dim:
             raise UnsupportedModel(

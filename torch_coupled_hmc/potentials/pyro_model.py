@@ -1,24 +1,26 @@
 """The posterior density of a Pyro model."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
-from pyro.distributions.util import scale_and_mask
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..compiler.hazards import is_bad_operand
+from ..exceptions import first_line
+from . import edges, enumeration, pyro_diagnosis
 from . import pyro_sites as sites
-from .batching import is_numerical_failure
 from .density import Density
-from .layout import Layout
+from .failures import is_numerical_failure
+from .layout import Layout, Point
 from .placement import Placement, leading_device, widest_dtype
 from .pyro_handlers import Substitute, Survey, changing_sites
+from .supports import on_unit_circle
 
 _SURVEY_ATTEMPTS = 100
 
@@ -50,11 +52,11 @@ class ModelDensity(Density):
         max_plate_nesting: int | None,
         placement: Placement,
         init_strategy: Callable[..., Any] | None = None,
+        seed: int = 0,
     ) -> None:
-        self.call: ModelCall = placement.convert(call)
-        self.transforms = transforms
-        self.placement = placement
-        with placement.user_code():
+        self._given, self.transforms, self.placement = call, transforms, placement
+        self.refresh()
+        with placement.user_code(seed):
             survey, trace = self.survey(init_strategy)
             latents = survey.unconstrained
             self._check(survey, trace)
@@ -64,10 +66,13 @@ class ModelDensity(Density):
             )
             self.dtype = placement.dtype or widest_dtype(latents.values()) or torch.float32
             self._site_dtypes = {name: placement.dtype or v.dtype for name, v in latents.items()}
-            self._enumerates = bool(survey.discrete_names)
-            self._plate_nesting = max(max_plate_nesting or 0, _plate_nesting(trace))
+            self._discrete_names, self._angles = survey.discrete_names, survey.angles
+            self._plate_nesting = max(max_plate_nesting or 0, _batch_rank(trace))
             self.example = self.layout.flatten(latents).to(self.device, self.dtype)
             self._reported = self._reported_sites(trace, set(latents))
+
+    def refresh(self) -> None:
+        self.call: ModelCall = self.placement.convert(self._given)
 
     def survey(self, strategy: Callable[..., Any] | None) -> tuple[Survey, poutine.Trace]:
         """Run the model with values from `strategy`, trying again if a factorisation fails."""
@@ -80,14 +85,15 @@ class ModelDensity(Density):
                     raise
                 failure = error
         raise ValueError(
-            f"The model failed at all of {_SURVEY_ATTEMPTS} starting points. Check its data, or "
-            f"give a valid point with init_strategy=init_to_value(...). The last error: {failure}"
+            f"The model failed at all of {_SURVEY_ATTEMPTS} starting points{survey.whereabouts} "
+            f"({first_line(failure)}). Check its data, or give a valid point with "
+            "init_strategy=init_to_value(...)."
         ) from failure
 
     def _check(self, survey: Survey, trace: poutine.Trace) -> None:
         if not survey.unconstrained:
             found = f", only the discrete {survey.discrete_names}" if survey.discrete_names else ""
-            raise sites.UnsupportedModel(
+            raise sites.NothingToMove(
                 f"The model has no continuous latent site{found}, so HMC has nothing to move. "
                 "Add one, or use pyro.infer.infer_discrete for a purely discrete model."
             )
@@ -101,99 +107,132 @@ class ModelDensity(Density):
             sites.check_data(site, bool(survey.discrete_names))
 
     def _reported_sites(self, surveyed: poutine.Trace, latents: set[str]) -> list[str]:
-        """Latent and derived sites, but for those that take a value for each discrete state."""
-        enumerated, _ = self._execute(self.example)
+        """Latent and derived sites, but for those that depend on a discrete one."""
+        varying = self.check_enumeration(self.example)
         return [
             site["name"]
             for site in sites.density_sites(surveyed)
-            if (site["name"] in latents or sites.is_derived(site))
-            and site["name"] in enumerated
-            and enumerated.nodes[site["name"]]["value"].shape == site["value"].shape
+            if site["name"] in latents or (sites.is_derived(site) and site["name"] not in varying)
         ]
 
-    def _execute(self, position: Tensor) -> tuple[Any, list[Tensor]]:
+    def check_enumeration(self, position: Tensor) -> set[str]:
+        """Returns the sites whose values depend on a discrete one."""
+        if not self._discrete_names:
+            return set()
+        return enumeration.check_enumeration(
+            self._execute(position)[0],
+            self._discrete_names,
+            lambda indices: self._execute(position, indices)[0],
+        )
+
+    def _free(self, position: Tensor) -> dict[str, Tensor]:
         point: Any = self.layout.unflatten(position)
-        free = {name: value.to(self._site_dtypes[name]) for name, value in point.items()}
-        substitute = Substitute(self.transforms, free)
-        enumeration = [EnumMessenger(-1 - self._plate_nesting)] if self._enumerates else []
-        trace = self.call.trace(substitute, *enumeration)
+        return {name: value.to(self._site_dtypes[name]) for name, value in point.items()}
+
+    def _execute(
+        self, position: Tensor, indices: dict[str, Tensor] | None = None
+    ) -> tuple[Any, Substitute]:
+        substitute = Substitute(self.transforms, self._free(position), indices)
+        if self._discrete_names and indices is None:
+            trace = self._enumerate(substitute, position)
+        else:
+            trace = self.call.trace(substitute)
         if substitute.unused:
             raise changing_sites(next(iter(substitute.unused)))
-        return trace, substitute.log_jacobians
+        if stray := set(substitute.discrete_names) ^ set(self._discrete_names):
+            raise changing_sites(min(stray))
+        return trace, substitute
+
+    def _enumerate(self, substitute: Substitute, position: Tensor) -> poutine.Trace:
+        try:
+            return self.call.trace(substitute, EnumMessenger(-1 - self._plate_nesting))
+        except Exception as error:
+            is_explained = isinstance(error, sites.UnsupportedModel) or is_bad_operand(error)
+            if is_explained or is_numerical_failure(error) or not substitute.discrete_names:
+                raise
+            self._execute(position, {})  # raises if enumeration is not to blame
+            suspects = substitute.discrete_names[::-1]
+            raise enumeration.failed_with_all_values(suspects, error) from error
 
     def potential(self, position: Tensor) -> Tensor:
-        trace, terms = self._execute(position)
-        trace = prune_subsample_sites(trace)
-        for site in sites.density_sites(trace):
-            site["log_prob"] = site["unscaled_log_prob"] = _log_prob(site)
-        if self._enumerates:
+        return self._potential_of(*self._execute(position))
+
+    def _potential_of(self, trace: Any, substitute: Substitute) -> Tensor:
+        trace, terms = prune_subsample_sites(trace), substitute.log_jacobians
+        if self._discrete_names:
+            for site in sites.density_sites(trace):
+                log_prob = _summed_outside_plates(site, self._plate_nesting)
+                site.update(log_prob=log_prob, unscaled_log_prob=log_prob, mask=None)
             terms.append(TraceEinsumEvaluator(trace, True, self._plate_nesting).log_prob(trace))
         else:
-            terms += [site["log_prob"].sum() for site in sites.density_sites(trace)]
+            terms += [sites.log_prob_of(site).sum() for site in sites.density_sites(trace)]
         return -sum(terms[1:], terms[0])
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
         trace, _ = self._execute(position)
         return {name: trace.nodes[name]["value"] for name in self._reported}
 
-    def to_sample(self, position: Tensor) -> dict[str, Tensor]:
+    def with_sample(self, position: Tensor) -> tuple[Tensor, Point]:
         """Constrained here: Pyro would undo each transform alone, and supports may be linked."""
-        trace, _ = self._execute(position)
+        trace, substitute = self._execute(position)
         free: Any = self.layout.unflatten(position)
-        return {
+        sample = {
             name: value if name in self.transforms else trace.nodes[name]["value"]
             for name, value in free.items()
         }
+        return self._potential_of(trace, substitute), sample
 
     def from_sample(self, sample: Any) -> Tensor:
         values = sample | {name: to.inv(sample[name]) for name, to in self.transforms.items()}
         survey, _ = self.survey(lambda site: values[site["name"]])
         return super().from_sample(survey.unconstrained)
 
+    def lifted(self, points: Point, batch_dims: int) -> Point:
+        if isinstance(points, Tensor):
+            return points
+        shapes = dict(zip(self.layout.names or (), self.layout.shapes))
+        return points | {
+            name: on_unit_circle(points[name])
+            for name in self._angles
+            if name in points and points[name].shape[batch_dims:] == shapes[name][:-1]
+        }
+
+    def clamped_sites(self, positions: Tensor) -> list[str]:
+        return edges.clamped_sites(
+            self._free(positions),
+            self._execute(positions[-1])[1].bijections,
+            lambda point: self._execute(self.layout.flatten(point))[0],
+        )
+
+    def explain_error(self, position: Tensor) -> str:
+        substitute = Substitute(self.transforms, self._free(position), indices={})
+        try:
+            return pyro_diagnosis.explain_error(self.call.trace(substitute))
+        except Exception as error:
+            return f"The model fails{substitute.whereabouts} ({first_line(error)})."
+
     def explain_non_finite(self, position: Tensor) -> str:
         position = position.detach().requires_grad_()
-        for site in sites.density_sites(self._execute(position)[0]):
-            total = _log_prob(site).sum()
-            if total.isnan() or (total.isinf() and not self._enumerates):
-                return (
-                    f"The log density of site {site['name']!r} is {total.item()}: look for NaN in "
-                    "its inputs, invalid parameters or data outside its support. "
-                )
-            if total.requires_grad:
-                (gradient,) = torch.autograd.grad(
-                    total, position, retain_graph=True, materialize_grads=True
-                )
-                if not gradient.isfinite().all():
-                    return (
-                        f"The gradient of site {site['name']!r} is not finite. NaN data does this "
-                        "even under a mask: fill it with nan_to_num. "
-                    )
-        return ""
+        trace = self._execute(position)[0]
+        return pyro_diagnosis.explain_non_finite(trace, position, bool(self._discrete_names))
 
     def explain_randomness(self, position: Tensor) -> str:
-        first = self._execute(position)[0]
-        for _ in range(8):
-            second = self._execute(position)[0]
-            for site in sites.density_sites(first):
-                other = second.nodes.get(site["name"])
-                if other is None or _log_prob(site).sum() != _log_prob(other).sum():
-                    plates = [frame.name for frame in site["cond_indep_stack"]]
-                    where = f" in plates {plates}" if plates else ""
-                    return f"The density of site {site['name']!r}{where} changes. "
-        return ""
+        return pyro_diagnosis.explain_randomness(lambda: self._execute(position)[0])
 
 
-def _log_prob(site: sites.Site) -> Tensor:
-    log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-    if sites.is_data(site) and sites.tensor_bounds(site):
-        # Without validation, Pareto and its like give a finite density beyond their bounds.
-        log_prob = torch.where(sites.outside_support(site), -math.inf, log_prob)
-    if sites.is_imputed(site):
-        # Its masked entries feed nothing and would drift for ever; their own law holds them.
-        return torch.where(site["mask"], site["scale"] * log_prob, log_prob)
-    return scale_and_mask(log_prob, site["scale"], site["mask"])
+def _batch_rank(trace: poutine.Trace) -> int:
+    """Of all sites, in a plate or not. Enumeration takes the dimensions to the left of these."""
+    ranks = [0]
+    for site in sites.density_sites(trace):
+        ranks += [-frame.dim for frame in site["cond_indep_stack"] if frame.vectorized]
+        ranks.append(len(getattr(site["fn"], "batch_shape", ())))
+        ranks.append(site["value"].ndim - len(getattr(site["fn"], "event_shape", ())))
+    return max(ranks)
 
 
-def _plate_nesting(trace: poutine.Trace) -> int:
-    frames = [frame for site in sites.density_sites(trace) for frame in site["cond_indep_stack"]]
-    return max((-frame.dim for frame in frames if frame.vectorized), default=0)
+def _summed_outside_plates(site: sites.Site, rank: int) -> Tensor:
+    """Pyro's contraction knows only the dimensions of plates and of enumerated sites."""
+    log_prob = sites.log_prob_of(site)
+    plates = {frame.dim for frame in site["cond_indep_stack"]}
+    others = [axis for axis in range(-min(rank, log_prob.ndim), 0) if axis not in plates]
+    return log_prob.sum(others, keepdim=True) if others else log_prob

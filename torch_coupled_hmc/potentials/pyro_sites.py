@@ -1,11 +1,13 @@
 """What the sites of a Pyro model are, and which of them cannot be sampled."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution, MaskedDistribution
+from pyro.distributions.util import scale_and_mask, sum_rightmost
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
@@ -16,6 +18,10 @@ Site = Any  # Pyro's own type for a message does not let us index it freely
 
 class UnsupportedModel(ValueError):
     """No choice of starting point would help."""
+
+
+class NothingToMove(UnsupportedModel):
+    """The model has no continuous latent site."""
 
 
 def density_sites(trace: Trace) -> Iterator[Site]:
@@ -31,11 +37,38 @@ def _layers(distribution: Any) -> list[Any]:
     return [distribution]
 
 
+def core_of(distribution: Any) -> Any:
+    return _layers(distribution)[-1]
+
+
+def log_prob_of(site: Site) -> Tensor:
+    if "core_log_prob" in site:  # see supports.holds_shares
+        log_prob = _through_layers(site["fn"], site["core_log_prob"])
+    else:
+        log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+    if is_data(site) and tensor_bounds(site):
+        # Without validation, Pareto and its like give a finite density beyond their bounds.
+        log_prob = torch.where(outside_support(site), -math.inf, log_prob)
+    if is_imputed(site):
+        # Its masked entries feed nothing and would drift for ever; their own law holds them.
+        return torch.where(site["mask"], site["scale"] * log_prob, log_prob)
+    return scale_and_mask(log_prob, site["scale"], site["mask"])
+
+
+def _through_layers(distribution: Any, log_prob: Tensor) -> Tensor:
+    for layer in reversed(_layers(distribution)):
+        if isinstance(layer, Independent):
+            log_prob = sum_rightmost(log_prob, layer.reinterpreted_batch_ndims)
+        elif isinstance(layer, MaskedDistribution):
+            log_prob = scale_and_mask(log_prob, mask=layer._mask)
+    return log_prob
+
+
 def is_derived(site: Site) -> bool:
     """Whether the site is a `pyro.deterministic` one, or a latent that a reparam has replaced."""
     return (
         site["is_observed"]
-        and isinstance(_layers(site["fn"])[-1], dist.Delta)
+        and isinstance(core_of(site["fn"]), dist.Delta)
         and (any(getattr(layer, "_mask", None) is False for layer in _layers(site["fn"])))
     )
 
@@ -55,7 +88,7 @@ def is_imputed(site: Site) -> bool:
 
 def _support(site: Site) -> Any:
     try:
-        support = _layers(site["fn"])[-1].support
+        support = core_of(site["fn"]).support
     except NotImplementedError:
         return None
     return None if support is None or constraints.is_dependent(support) else support

@@ -42,6 +42,7 @@ def flatten_given(name: str, points: Point, density: Density, batch_dims: int) -
                 f"{name} is on device {part.device}, but the run is on {density.device}. "
                 f"Build {name} from tensors on {density.device}."
             )
+    points = density.lifted(points, batch_dims)
     layout, wanted = Layout.of(points, batch_dims, sort=True), density.layout
     is_flat = layout.names is None and layout.shapes in (((wanted.size,),), wanted.shapes)
     if layout != wanted and not is_flat:
@@ -88,18 +89,25 @@ class BoxStarts:
         return centres + offsets
 
 
-@dataclass(frozen=True)
+@dataclass
 class StrategyStarts:
-    """Points from a Pyro `init_strategy`, spread out because many give the same point always."""
+    """Points from a Pyro `init_strategy`, spread out because many give the same point always.
+
+    A strategy may be dear. With `is_settled`, or once it repeats itself, its first point serves.
+    """
 
     strategy: Callable[..., Any]
     density: ModelDensity
+    is_settled: bool
 
     def exact(self, count: int, generator: Generator) -> Tensor:
-        with self.density.placement.user_code(draw_seed(generator)):
-            surveys = [self.density.survey(self.strategy)[0] for _ in range(count)]
-        points = [self.density.layout.flatten(survey.unconstrained) for survey in surveys]
-        return torch.stack(points).to(self.density.device, self.density.dtype)
+        density, points = self.density, []
+        with density.placement.user_code(draw_seed(generator)):
+            while len(points) < count and not self.is_settled:
+                point = density.layout.flatten(density.survey(self.strategy)[0].unconstrained)
+                points.append(point.to(density.example))
+                self.is_settled = torch.equal(points[-1], density.example)
+        return torch.stack(points + [density.example] * (count - len(points)))
 
     def __call__(self, count: int, generator: Generator) -> Tensor:
         return BoxStarts(self.exact(count, generator), shrinks=True)(count, generator)

@@ -6,10 +6,11 @@ from ..estimation.collection import Estimates
 from ..potentials.layout import Layout
 
 _TOLERATED_DIVERGENCE_RATE = 1e-3
+_TOLERATED_STANDARD_ERRORS = 6
 
 
 def doubts_about_run(estimates: Estimates, layout: Layout) -> list[str]:
-    doubts = doubts_about_replicates(estimates.replicates, layout)
+    doubts = [*estimates.doubts, *doubts_about_replicates(estimates.replicates, layout)]
     rate = estimates.num_divergences / estimates.num_transitions
     if rate > _TOLERATED_DIVERGENCE_RATE:
         doubts.append(
@@ -44,3 +45,18 @@ def doubts_about_replicates(replicates: Tensor, layout: Layout) -> list[str]:
             "or tails too heavy for a variance."
         )
     return doubts
+
+
+def doubts_about_joining(earlier: Tensor, added: Tensor, layout: Layout) -> list[str]:
+    """A last guard for `extend`, against a difference that no comparison of functions saw."""
+    if min(len(earlier), len(added)) < 8:
+        return []
+    variance = earlier.var(0).maximum(added.var(0)) * (1 / len(earlier) + 1 / len(added))
+    gap = (earlier.mean(0) - added.mean(0)).abs() - 1e-6 * earlier.mean(0).abs()
+    score, index = (gap / variance.sqrt()).nan_to_num(0).max(0)
+    if score < _TOLERATED_STANDARD_ERRORS:
+        return []
+    return [
+        f"The added pairs disagree with the earlier ones about {layout.label(int(index))}, so the "
+        "model, its data or h may have changed in between. Run afresh."
+    ]

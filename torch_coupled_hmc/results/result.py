@@ -1,9 +1,9 @@
 """A finished run."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, fields
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from ..estimation.collection import Estimates
 from ..estimation.estimator import standard_error
 from ..estimation.measure import SignedMeasure
 from ..exceptions import ReliabilityWarning
+from ..global_state import exact_arithmetic
 from ..potentials.layout import Layout
 from ..potentials.observable import Observable
 from ..potentials.placement import Placement
@@ -65,21 +66,21 @@ class Result:
     lag: int
     num_pilot_gradients: int
 
-    @cached_property
+    @functools.cached_property
     def mean(self) -> Any:
         return self._shaped(self._estimates.replicates.mean(0))
 
-    @cached_property
+    @functools.cached_property
     def stderr(self) -> Any:
         return self._shaped(standard_error(self._estimates.replicates))
 
-    @cached_property
+    @functools.cached_property
     def variance(self) -> Any:
         """Unbiased for the posterior variance of h, so a very noisy estimate can be negative."""
         between = self.num_pairs * standard_error(self._estimates.replicates).square()
         return self._shaped(self._estimates.spreads.mean(0) + between)
 
-    @cached_property
+    @functools.cached_property
     def replicates(self) -> Any:
         return self._shaped(self._estimates.replicates)
 
@@ -100,9 +101,10 @@ class Result:
     def num_divergences(self) -> int:
         return self._estimates.num_divergences
 
-    @cached_property
+    @functools.cached_property
     def warnings(self) -> list[str]:
-        return [*self.settings.warnings, *doubts_about_run(self._estimates, self._layout)]
+        doubts = doubts_about_run(self._estimates, self._layout)
+        return [*dict.fromkeys([*self.settings.warnings, *doubts])]
 
     def summary(self, max_rows_per_site: int | None = 10) -> Summary:
         """A table to print, or to show in a notebook. None lists large sites in full."""
@@ -120,7 +122,10 @@ class Result:
             "fn",
         )
         generator = make_generator(self.seed, like.device)
-        replicates = measure.integrate(lambda points: observable(points, generator), self.num_pairs)
+        with exact_arithmetic(like.device):
+            observable.audit_at(measure.points)
+            evaluate = functools.partial(observable, generator=generator)
+            replicates = measure.integrate(evaluate, self.num_pairs)
         for doubt in doubts_about_replicates(replicates, observable.layout):
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
         parts = (replicates.mean(0), standard_error(replicates), replicates)
@@ -144,7 +149,8 @@ class Result:
         Each bin's mass is unbiased if `bins` gives the edges, and not only their number.
         """
         values = self._measure.h_values[:, self._layout.index(name)]
-        return marginals.histogram(self._measure, values, bins, self.num_pairs)
+        with exact_arithmetic(values.device):
+            return marginals.histogram(self._measure, values, bins, self.num_pairs)
 
     def tv_bound(self, t: Times) -> Tensor:
         """An estimated upper bound on the total variation from the law of X_t to the target.
@@ -158,7 +164,8 @@ class Result:
     def wasserstein_bound(self, t: Times) -> Tensor:
         """As `tv_bound`, for the 1-Wasserstein distance in the unconstrained space."""
         separations, times = self._estimates.separations, self._checked_times(t)
-        bound = bounds.wasserstein_bound(separations, self.num_pairs, self.lag, times)
+        with exact_arithmetic(times.device):
+            bound = bounds.wasserstein_bound(separations, self.num_pairs, self.lag, times)
         return bound.to(self._dtype)
 
     def burn_in(self, tolerance: float = 0.01, distance: str = "tv") -> int:

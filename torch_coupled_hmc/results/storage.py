@@ -12,7 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
+from ..trees import map_tensors
+
+FORMAT_VERSION = 2
 _LIBRARY = "torch_coupled_hmc"
 FilePath = str | os.PathLike[str]
 
@@ -27,8 +29,11 @@ def from_bytes(content: bytes, kind: str, device: torch.device) -> dict[str, Any
     return _read(io.BytesIO(content), kind, device, "A worker's answer")
 
 
-def save(path: FilePath, record: dict[str, Any], kind: str) -> None:
-    """Readers see the old file or the whole new one, whenever this is interrupted."""
+def save(path: FilePath, record: dict[str, Any], kind: str, replaces: bool = True) -> bool:
+    """Readers see the old file or the whole new one, whenever this is interrupted.
+
+    Without `replaces`, only the first of any number of writers succeeds, and is told so.
+    """
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a directory. Give the name of a file to save to.")
@@ -39,9 +44,26 @@ def save(path: FilePath, record: dict[str, Any], kind: str) -> None:
             _write(file, record, kind)
             file.flush()
             os.fsync(file.fileno())
+        if not replaces:
+            return _publish_once(temporary, path)
         os.replace(temporary, path)
+        return True
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _publish_once(temporary: Path, path: Path) -> bool:
+    try:
+        try:
+            os.link(temporary, path)
+        except FileExistsError:
+            raise
+        except OSError:  # a file system without links: the file is empty for a moment
+            path.touch(exist_ok=False)
+            os.replace(temporary, path)
+    except FileExistsError:
+        return False
+    return True
 
 
 def load(path: FilePath, kind: str, device: torch.device) -> dict[str, Any]:
@@ -67,39 +89,32 @@ def _write(file: IO[bytes], record: dict[str, Any], kind: str) -> None:
 
 
 def _read(file: IO[bytes], kind: str, device: torch.device, name: str) -> dict[str, Any]:
-    foreign = UnreadableFile(
-        f"{name} is not a {_LIBRARY} {kind} file, or is cut short or damaged. "
-        "Check the path, or restore the file from a copy."
-    )
     try:
-        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            text = archive["header"].tobytes()
+        with zipfile.ZipFile(file) as archive:
+
+            def array(member: str) -> Any:
+                # Read whole, so that its checksum is verified before NumPy believes its header.
+                return np.load(io.BytesIO(archive.read(f"{member}.npy")), allow_pickle=False)
+
+            def fetch(entry: dict[str, Any]) -> Any:
+                return torch.from_numpy(array(entry["$array"])) if "$array" in entry else entry
+
+            text = array("header").tobytes()
             header = json.loads(text)
             if (header["library"], header["kind"]) != (_LIBRARY, kind):
-                raise foreign
-            if header["version"] <= FORMAT_VERSION:
-
-                def fetch(entry: dict[str, Any]) -> Any:
-                    if "$array" not in entry:
-                        return entry
-                    return torch.from_numpy(archive[entry["$array"]]).to(device)
-
-                return json.loads(text, object_hook=fetch)["record"]
-    except _SIGNS_OF_DAMAGE as error:
-        raise foreign from (None if error is foreign else error)
-    raise ValueError(
-        f"{name} has format version {header['version']}, but this release reads only up to "
-        f"{FORMAT_VERSION}. Upgrade {_LIBRARY}."
-    )
-
-
-_SIGNS_OF_DAMAGE = (
-    zipfile.BadZipFile,
-    AttributeError,
-    EOFError,
-    KeyError,
-    NotImplementedError,
-    OSError,
-    TypeError,
-    ValueError,
-)
+                raise ValueError(f"Its header calls it a {header['library']} {header['kind']}.")
+            is_known = header["version"] <= FORMAT_VERSION
+            record = is_known and json.loads(text, object_hook=fetch)["record"]
+    except MemoryError:
+        raise
+    except Exception as error:  # damage raises nearly anything, from zipfile, zlib, NumPy or json
+        raise UnreadableFile(
+            f"{name} is not a {_LIBRARY} {kind} file, or is cut short or damaged. "
+            "Check the path, or restore the file from a copy."
+        ) from error
+    if not is_known:
+        raise ValueError(
+            f"{name} has format version {header['version']}, but this release reads only up to "
+            f"{FORMAT_VERSION}. Upgrade {_LIBRARY}."
+        )
+    return map_tensors(lambda tensor: tensor.to(device), record)

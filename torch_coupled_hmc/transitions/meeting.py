@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import validation
+from ..compiler.stages import stage
 from ..couplings.gaussian import reflect_or_shift
 from ..dynamics.leapfrog import State, energy
-from ..dynamics.stages import stage
 from ..dynamics.trajectory import Dynamics
 from ..randomness import normal
 from .records import Pairing, acceptance_probability, passes

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..compiler.stages import stage
 from ..couplings.discrete import index_at
 from ..couplings.indices import Coupling
 from ..dynamics.leapfrog import State
-from ..dynamics.stages import stage
 from ..dynamics.trajectory import Dynamics
 from ..randomness import integers
 from .records import MAX_ENERGY_ERROR, Info, Pairing, WeightedPoints

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from ..couplings.discrete import categorical
 from ..couplings.indices import Coupling
 from ..dynamics.leapfrog import State, energy
 from ..dynamics.trajectory import Dynamics
+from ..trees import leaves, map_tensors
 from .records import MAX_ENERGY_ERROR, Info, Pairing, WeightedPoints, acceptance_probability
 from .selection import follow_leaders, normalised
 
@@ -35,10 +35,11 @@ class _Tree(NamedTuple):
     may_grow: Tensor
 
     def take(self, rows: Tensor) -> "_Tree":
-        return tree_map(lambda part: part[rows], self)
+        return map_tensors(lambda part: part[rows], self)
 
     def put(self, rows: Tensor, other: "_Tree") -> "_Tree":
-        return tree_map(lambda old, new: old.index_copy(0, rows, new), self, other)
+        new = iter(leaves(other))
+        return map_tensors(lambda old: old.index_copy(0, rows, next(new)), self)
 
 
 @dataclass(frozen=True)

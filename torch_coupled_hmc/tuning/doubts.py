@@ -1,8 +1,7 @@
 """What the exploration gives reason to doubt, in plain words."""
 
-import torch
-
-from ..potentials.layout import Layout
+from ..potentials.doubts import doubts_about_precision
+from ..potentials.potential import Potential
 from .exploration import Exploration
 
 _SEVERAL_MODES = (
@@ -11,9 +10,9 @@ _SEVERAL_MODES = (
 )
 
 
-def doubts_about(exploration: Exploration, layout: Layout) -> tuple[str, ...]:
-    doubts = []
-    positions, potentials, _ = exploration.history
+def doubts_about(exploration: Exploration, potential: Potential) -> tuple[str, ...]:
+    positions, layout = exploration.history.positions, potential.density.layout
+    doubts = doubts_about_precision(potential, positions.flatten(0, 1))
     if exploration.persistence > 0.8:
         doubts.append(
             f"The pilot chains disagree about {layout.label(exploration.slowest_coordinate)}: each "
@@ -31,13 +30,5 @@ def doubts_about(exploration: Exploration, layout: Layout) -> tuple[str, ...]:
             f"A pilot chain started far out found another mode, with unconstrained "
             f"{layout.label(index)} near {exploration.other_mode[index]:.3g} instead of "
             f"{centre[index]:.3g}. The estimate and its error bar may ignore it. {_SEVERAL_MODES}"
-        )
-    rounding = torch.finfo(positions.dtype).eps
-    is_grainy = (rounding * positions.abs().mean((0, 1)) > 0.1 * positions.std((0, 1))).any()
-    if is_grainy or rounding * potentials.abs().median() > 0.5:
-        remedy = "Pass dtype=torch.float64, or c" if positions.dtype == torch.float32 else "C"
-        doubts.append(
-            f"{positions.dtype} is too coarse for this posterior, and rounding may bias the "
-            f"estimate. {remedy}entre and scale the data and parameters."
         )
     return tuple(doubts)

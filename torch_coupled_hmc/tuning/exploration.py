@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from ..couplings.indices import Maximal
 from ..dynamics.metric import Metric, UnitMetric
 from ..dynamics.trajectory import Dynamics, bytes_per_chain
+from ..potentials.auditor import Auditor
 from ..potentials.potential import Potential
 from ..progress import Progress
 from ..randomness import integers, normal, uniform
@@ -41,18 +42,25 @@ class Exploration(NamedTuple):
     other_mode: Tensor | None
 
 
+def rejection_by_rounding(noise: float) -> float:
+    """The share of moves that so many nats of noise would reject at any step size, and a margin."""
+    return math.erf(noise)
+
+
 def explore(
     potential: Potential,
     starts: Tensor,
     full_mass: bool | None,
     generator: Generator,
     progress: Progress,
+    auditor: Auditor,
 ) -> Exploration:
     explorer = _Explorer(potential, starts, full_mass, generator)
     progress.phase("Pilot: finding the typical set", _MIN_WINDOWS)
     calm_windows = 0
     for window in range(_MAX_WINDOWS):
         calm_windows = calm_windows + 1 if explorer.run_window(window) else 0
+        auditor.see(*(part[:, : len(starts)].flatten(0, 1) for part in explorer.history[:2]))
         progress.show(window + 1, f"window {window + 1}")
         if calm_windows >= 2 and window + 1 >= _MIN_WINDOWS:
             break

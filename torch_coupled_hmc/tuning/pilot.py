@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Generator, Tensor
 
 from ..dynamics.leapfrog import State
 from ..dynamics.metric import UnitMetric, moved_like
 from ..dynamics.trajectory import bytes_per_chain
 from ..estimation.pairs import LaggedPairs, Start
+from ..potentials.auditor import Auditor
 from ..potentials.potential import Potential
 from ..potentials.starts import PoolStarts, Starts, finite_starts
 from ..potentials.target import Target
@@ -19,7 +19,7 @@ from ..transitions.nuts import NoUTurn
 from ..transitions.records import Pairing
 from ..transitions.transition import Algorithm, Transition
 from .doubts import doubts_about
-from .exploration import PILOT_BYTES, explore
+from .exploration import PILOT_BYTES, explore, rejection_by_rounding
 from .search import TRIAL_STEPS, Trial, search
 from .settings import Request, Settings
 
@@ -29,10 +29,11 @@ _MEETING_ACCEPTANCE = 0.85
 _DURATION, _METROPOLIS_DURATION = 4.0, 1.5
 
 
-def starter(transition: Transition, starts: Starts) -> Start:
+def starter(transition: Transition, starts: Starts, auditor: Auditor) -> Start:
     def start(count: int, generator: Generator) -> State:
         dynamics = transition.dynamics
         position, value, gradient = finite_starts(starts, count, dynamics.potential, generator)
+        auditor.see(position, value)
         return State(position, value, dynamics.metric.pull_back(gradient))
 
     return start
@@ -51,7 +52,9 @@ class Pilot:
     def __post_init__(self) -> None:
         if self.potential.path == "loop":
             self.num_chains = 16
+        self.auditor = Auditor(self.potential)
         self._last_trial: Trial | None = None
+        self._noise = 0.0
 
     def untuned(self) -> Settings:
         """The kernel exactly as asked for, with Pyro's defaults for whatever was left out."""
@@ -79,14 +82,17 @@ class Pilot:
         count = self._affordable(self.num_chains, 16, minimum=16)
         starts = finite_starts(self.target.starts, count, self.potential, self.generator)[0]
         full_mass = request.full_mass if request.adapts_metric else None
-        found = explore(self.potential, starts, full_mass, self.generator, self.progress)
+        found = explore(
+            self.potential, starts, full_mass, self.generator, self.progress, self.auditor
+        )
         pool = found.history.positions[-4:].flatten(0, 1)
         settings = replace(
             settings,
             metric=found.metric if request.adapts_metric else settings.metric,
             starts=pool,
-            warnings=doubts_about(found, self.target.density.layout),
+            warnings=doubts_about(found, self.potential),
         )
+        self._noise = self.potential.rounding_noise(pool)
         is_metropolis = isinstance(self.algorithm.move, Metropolis)
         width = _widest_deviation(settings.metric.whiten(pool - pool[0]))
         duration = width * (_METROPOLIS_DURATION if is_metropolis else _DURATION)
@@ -118,8 +124,7 @@ class Pilot:
         request, potential = self.request, self.potential
         pairing = Pairing.alone(len(position), self.generator)
         state = settings.transition(self.algorithm, potential).dynamics.state_at(position)
-        # Rounding of the energy causes rejections that no step size would avoid.
-        noise = float(state.potential.abs().median()) * torch.finfo(position.dtype).eps
+        noise = rejection_by_rounding(self._noise)
         rejection = min(0.9, 1 - request.target_accept_prob + noise)
         scale, num_close = step_size, 0
         self.progress.phase("Pilot: step size", 5)
@@ -166,8 +171,8 @@ class Pilot:
         count = self._affordable(self.num_chains, num_points, minimum=4)
         transition = settings.transition(self.algorithm, self.potential)
         pairs = LaggedPairs(
-            transition,
-            starter(transition, starts),
+            self.auditor.watching(transition),
+            starter(transition, starts, self.auditor),
             count,
             self.generator,
             lag=1,

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from .. import validation
+from ..compiler.fusing import Fused
 from ..dynamics.metric import METRICS, Metric, UnitMetric, kind_of, moved_like
 from ..dynamics.trajectory import Dynamics
-from ..potentials.fusing import Fused
 from ..potentials.potential import Potential
 from ..transitions.transition import Algorithm, Transition
 

@@ -2,17 +2,19 @@
 
 Any operation can be left to `torch.vmap`. The common ones are rewritten directly, because vmap
 costs more per call than they do, and for some of them ties a compiled graph to one batch size.
+Each translation is tried on a small batch, and kept only if its shapes and dtypes are right.
 """
 
+import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-from .recording import aten
+from ..trees import leaves, map_leaves, map_tensors, tensors
+from .internals import arguments_by_name, aten, decomposition_of, schema_of, vmap_never_loops
 
 _BROADCASTING = {
     aten._to_copy,
@@ -59,6 +61,7 @@ _ALONG_DIMENSIONS = {
     aten.unbind,
     aten.unsqueeze,
 }
+_TRIAL_ROWS = 2
 _DIMENSION_NAMES = ("dim", "dims", "dim0", "dim1", "dim2")
 # The same operations, at half the cost of a call.
 _QUICKER_CALLS = {
@@ -88,20 +91,45 @@ class _Builder:
     def __init__(self) -> None:
         self.graph = fx.Graph()
         self.new: dict[fx.Node, fx.Node] = {}
+        self._trials: dict[fx.Node, Any] = {}
 
     def emit(self, op: Callable[..., Any], *args: Any, **kwargs: Any) -> fx.Node:
-        return self.graph.call_function(op, args, kwargs)
+        trial_args, trial_kwargs = fx.map_arg((args, kwargs), self._trials.__getitem__)
+        with vmap_never_loops():
+            trial = op(*trial_args, **trial_kwargs)
+        node = self.graph.call_function(op, args, kwargs)
+        self._trials[node] = trial
+        return node
 
     def translate(self, node: fx.Node) -> None:
         if node.op == "call_function":
-            self.new[node] = self._directly(node) or self._by_vmap(node)
+            self.new[node] = self._first_that_fits(node)
         elif node.op == "output":
             outputs = fx.map_arg(node.args[0], self._batched)
             self.graph.output(fx.map_arg(outputs, lambda x: self.emit(Tensor.contiguous, x)))
         else:
             self.new[node] = self.graph.node_copy(node)
+            self._trials[self.new[node]] = _value(node)
             if node.op == "placeholder":
                 self.rows = self.graph.call_method("size", (self.new[node], 0))
+                self._trials[self.rows] = _TRIAL_ROWS
+                self._trials[self.new[node]] = _value(node).repeat(_TRIAL_ROWS, 1)
+
+    def _first_that_fits(self, node: fx.Node) -> fx.Node:
+        for translation in self._translations(node):
+            try:
+                new = translation()
+            except (RuntimeError, IndexError, TypeError, ValueError, AssertionError):
+                continue
+            if new is not None and all(map(_fits, leaves(self._trials[new]), leaves(_value(node)))):
+                return new
+        return self._mapped(node, node.target, _row_by_row)
+
+    def _translations(self, node: fx.Node) -> Iterator[Callable[[], fx.Node | None]]:
+        yield lambda: self._directly(node)
+        yield lambda: self._mapped(node, node.target, torch.vmap)
+        if decomposition := decomposition_of(node.target):
+            yield lambda: self._mapped(node, decomposition, torch.vmap)
 
     def _batched(self, node: fx.Node) -> fx.Node:
         if _varies(node):
@@ -129,6 +157,8 @@ class _Builder:
         if op is aten.expand.default:
             return self.emit(op, self._aligned(first, result.ndim), [self.rows, *result.shape])
         if op is aten.sum.default and not node.kwargs:
+            if not _value(first).ndim:  # no dimensions would mean all, the rows too
+                return self.emit(Tensor.to, self.new[first], result.dtype)
             return self.emit(torch.sum, self.new[first], list(range(1, _value(first).ndim + 1)))
         if op is aten.permute.default:
             order: Any = node.args[1]
@@ -140,6 +170,8 @@ class _Builder:
         if op is aten.mv.default and not _varies(first):
             matrix, vector = fx.map_arg(node.args, self.new.__getitem__)
             return self.emit(aten.linear.default, vector, matrix)
+        if op is aten.linalg_solve_triangular.default and not _varies(first):
+            return self._by_one_solve(node)
         if op in (aten.index.Tensor, aten.index_put.default):
             return self._by_fixed_index(node)
         if torch.Tag.pointwise in op.tags or packet in _BROADCASTING:
@@ -148,7 +180,7 @@ class _Builder:
 
     def _by_broadcasting(self, node: fx.Node) -> fx.Node | None:
         operands = [_value(operand) for operand in node.all_input_nodes]
-        shape = tree_leaves(_value(node))[0].shape
+        shape = leaves(_value(node))[0].shape
         # A scalar does not take part in type promotion, but a batch of them would.
         has_mixed_types = len({x.dtype for x in operands} - {torch.bool}) > 1
         if has_mixed_types or max(x.ndim for x in operands) != len(shape):
@@ -164,10 +196,7 @@ class _Builder:
 
     def _along_dimensions(self, node: fx.Node) -> fx.Node | None:
         op: Any = node.target
-        schema = op._schema.arguments
-        given: dict[str, Any]
-        given = dict(zip((argument.name for argument in schema), node.args)) | dict(node.kwargs)
-        given = {a.name: given.get(a.name, a.default_value) for a in schema}
+        schema, given = schema_of(op).arguments, arguments_by_name(op, node.args, node.kwargs)
         dimensions = [given[name] for name in _DIMENSION_NAMES if name in given]
         adds_dimension = op.overloadpacket in (aten.stack, aten.unsqueeze, aten.select_backward)
         source = _value(node.all_input_nodes[0])
@@ -197,16 +226,50 @@ class _Builder:
         target, addend = self._batched(source), self._batched(rest[0])
         return self.emit(torch.index_add, target, 1, self.new[index], addend)
 
-    def _by_vmap(self, node: fx.Node) -> fx.Node:
-        op: Any = node.target
-        leaves, structure = tree_flatten((list(node.args), dict(node.kwargs)))
-        places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, fx.Node)]
+    def _by_one_solve(self, node: fx.Node) -> fx.Node | None:
+        """All rows against one data matrix. Its inverse would be quicker still, but inaccurate."""
+        matrix, right = list[Any](node.args)
+        size = _value(matrix).shape[-1]
+        if _value(matrix).numel() != size**2 or not node.kwargs.get("left", True):
+            return self._by_broadcasting(node)
+        shape = _value(node).shape
+        transposed = self.emit(torch.t, self.emit(torch.reshape, self.new[matrix], [size, size]))
+        rows = self.emit(
+            torch.reshape, self.emit(torch.transpose, self.new[right], -1, -2), [-1, size]
+        )
+        options = {**node.kwargs, "upper": not node.kwargs["upper"], "left": False}
+        solved = self.emit(torch.linalg.solve_triangular, transposed, rows, **options)
+        solved = self.emit(torch.reshape, solved, [self.rows, *shape[:-2], shape[-1], size])
+        return self.emit(torch.transpose, solved, -1, -2)
 
-        def call(*tensors: Tensor) -> Any:
-            filled = dict(enumerate(leaves)) | dict(zip(places, tensors))
-            args, kwargs = tree_unflatten(filled.values(), structure)
+    def _mapped(self, node: fx.Node, op: Any, mapper: Callable[..., Any]) -> fx.Node:
+        operands, arguments = node.all_input_nodes, (node.args, node.kwargs)
+
+        def call(*values: Tensor) -> Any:
+            args, kwargs = fx.map_arg(arguments, dict(zip(operands, values)).__getitem__)
             # vmap cannot return the None that stands for a gradient not asked for.
-            return tree_map(lambda out: tensors[0] if out is None else out, op(*args, **kwargs))
+            return map_leaves(lambda out: values[0] if out is None else out, op(*args, **kwargs))
 
-        mapped = torch.vmap(call, tuple(0 if _varies(leaves[i]) else None for i in places))
-        return self.emit(mapped, *(self.new[leaves[i]] for i in places))
+        mapped = mapper(call, tuple(0 if _varies(operand) else None for operand in operands))
+        return self.emit(mapped, *(self.new[operand] for operand in operands))
+
+
+def _fits(batch: Any, single: Any) -> bool:
+    if not isinstance(single, Tensor):
+        return True
+    return (batch.shape, batch.dtype) == ((_TRIAL_ROWS, *single.shape), single.dtype)
+
+
+def _row_by_row(call: Callable[..., Any], dimensions: tuple[int | None, ...]) -> Callable[..., Any]:
+    """For an operation that vmap has no rule for. Only it loops, and not the whole function."""
+
+    @functools.wraps(call)
+    def looped(*values: Tensor) -> Any:
+        results = [
+            call(*(value if at is None else value[row] for value, at in zip(values, dimensions)))
+            for row in range(len(values[dimensions.index(0)]))
+        ]
+        stacks = map(torch.stack, zip(*map(tensors, results)))
+        return map_tensors(lambda _: next(stacks), results[0])
+
+    return looped

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
+
+from ..trees import tensors
 
 
 class DifferentiableLiterals(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func in (torch.tensor, torch.as_tensor) and args:
-            leaves = tree_leaves(args[0])
-            varying = [x for x in leaves if isinstance(x, Tensor) and x.is_floating_point()]
+            varying = [x for x in tensors(args[0]) if x.is_floating_point()]
             if varying and not (func is torch.as_tensor and isinstance(args[0], Tensor)):
                 like = varying[0]
                 placement = kwargs.get("device") or like.device, kwargs.get("dtype") or like.dtype

@@ -1,13 +1,16 @@
 """Simplify a recorded graph: do the data-only work once, and drop steps that do nothing."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
 from torch.fx.node import map_aggregate
-from torch.utils._pytree import tree_leaves
 
-from .recording import Untraceable, aten
+from ..trees import leaves, map_leaves
+from .internals import aten, schema_of
+from .recording import Unrepeatable, Untraceable
+from .watching import storage_of
 
 _COPIES = (aten.detach.default, aten.alias.default, aten.clone.default)
 _RESHAPES = (aten.view.default, aten._unsafe_view.default)
@@ -36,10 +39,17 @@ _SHAPE_ONLY = (
     aten.new_ones.default,
     aten.new_full.default,
 )
-_UNINITIALISED = (aten.empty_like.default, aten.new_empty.default, aten.new_empty_strided.default)
+_UNINITIALISED = (
+    aten.empty.memory_format,
+    aten.empty_like.default,
+    aten.empty_strided.default,
+    aten.new_empty.default,
+    aten.new_empty_strided.default,
+)
 
 
-class Variable(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Variable:
     """A node that depends on the point, with its value at the recorded one."""
 
     node: fx.Node
@@ -62,7 +72,7 @@ def fold(recorded: fx.GraphModule, point: Tensor) -> Folded:
             values[node] = _variable(folder.graph.placeholder("point"), point)
         elif node.op == "get_attr":
             values[node] = getattr(recorded, node.target).detach()
-            folder.outer_storage.add(_storage(values[node]))
+            folder.outer_storage.add(storage_of(values[node]))
         elif node.op == "call_function":
             values[node] = folder.call(node.target, *args, **kwargs)
     return folder.finish(args[0])
@@ -81,24 +91,12 @@ def _operand(argument: Any) -> Any:
     return value if argument.op == "get_attr" else Variable(argument, value)
 
 
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else id(tensor)
-
-
 def _is_variable(value: object) -> bool:
     return isinstance(value, Variable)
 
 
-def _substitute(tree: Any, replace: Any) -> Any:
-    if isinstance(tree, list | tuple) and not _is_variable(tree):
-        return type(tree)([_substitute(item, replace) for item in tree])
-    if isinstance(tree, dict):
-        return {key: _substitute(item, replace) for key, item in tree.items()}
-    return replace(tree)
-
-
 def _values(tree: Any) -> Any:
-    return _substitute(tree, lambda leaf: leaf.value if _is_variable(leaf) else leaf)
+    return map_leaves(lambda leaf: leaf.value if _is_variable(leaf) else leaf, tree)
 
 
 class _Folder:
@@ -110,26 +108,31 @@ class _Folder:
 
     def call(self, op: Any, *args: Any, **kwargs: Any) -> Any:
         if torch.Tag.nondeterministic_seeded in getattr(op, "tags", ()):
-            raise Untraceable("draws random numbers")
-        varies = any(map(_is_variable, tree_leaves((args, kwargs), is_leaf=_is_variable)))
-        is_write = hasattr(op, "_schema") and op._schema.is_mutable
-        if is_write and (varies or _storage(args[0]) in self.outer_storage):
+            raise Unrepeatable("draws random numbers")
+        varies = any(map(_is_variable, leaves((args, kwargs))))
+        is_write = schema_of(op) and schema_of(op).is_mutable
+        if is_write and (varies or storage_of(args[0]) in self.outer_storage):
             raise Untraceable("writes to a tensor that outlives the call")
         op = aten.reshape.default if op in _RESHAPES else op
-        if op is aten.pow.Tensor_Scalar and args[1] == 2:
-            op, args = aten.mul.Tensor, (args[0], args[0])
         value = op(*_values(args), **_values(kwargs))
         if op in _UNINITIALISED:
             return value.zero_()
         if op in _SHAPE_ONLY or not varies:
             return value
-        return (
+        rewritten = (
             _unchanged_operand(op, args, kwargs, value)
             or self._before_expansion(op, args, kwargs, value)
-            or self._as_matrix_product(op, args, kwargs)
+            or self._as_square(op, args)
+            or self._as_matrix_product(op, args)
             or self._as_known_product(op, args)
-            or self._emit(op, args, kwargs, value)
         )
+        if rewritten and _is_like(rewritten, value):
+            return rewritten
+        return self._emit(op, args, kwargs, value)
+
+    def _as_square(self, op: Any, args: Any) -> Variable | None:
+        is_square = op is aten.pow.Tensor_Scalar and args[1] == 2
+        return self.call(aten.mul.Tensor, args[0], args[0]) if is_square else None
 
     def _as_known_product(self, op: Any, args: Any) -> Variable | None:
         """The gradient of x^T P x multiplies by P again, if P is symmetric, up to a factor."""
@@ -172,18 +175,8 @@ class _Folder:
             return corner.clone() if (operand == corner).all() else operand
         return operand
 
-    def _as_matrix_product(self, op: Any, args: Any, kwargs: Any) -> Variable | None:
+    def _as_matrix_product(self, op: Any, args: Any) -> Variable | None:
         """Rewrite linear maps by a data matrix, which vmap would otherwise copy for each row."""
-        if op is aten.linalg_solve_triangular.default and not _is_variable(args[0]):
-            matrix, right = args
-            if matrix.shape[:-2].numel() == 1 and kwargs.get("left", True):
-                size = matrix.shape[-1]
-                identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-                inverse = op(matrix.reshape(size, size), identity, **kwargs)
-                shape = torch.broadcast_shapes((*matrix.shape[:-1], 1), right.value.shape)
-                if right.value.numel() == size:
-                    return self._times_vector(inverse, right, shape)
-                return self.call(aten.matmul.default, inverse.reshape(matrix.shape), right)
         if op in (aten.mm.default, aten.bmm.default):
             left, right = _values(args)
             shape = (*left.shape[:-1], right.shape[-1])
@@ -198,7 +191,7 @@ class _Folder:
         return self.call(aten.reshape.default, self.call(aten.mv.default, matrix, flat), [*shape])
 
     def _emit(self, op: Any, args: Any, kwargs: Any, value: Any) -> Variable:
-        args, kwargs = _substitute((args, kwargs), self._argument)
+        args, kwargs = map_leaves(self._argument, (args, kwargs))
         key = repr((op, map_aggregate((args, kwargs), repr)))
         if key not in self.emitted:
             self.emitted[key] = _variable(self.graph.call_function(op, args, kwargs), value)
@@ -218,7 +211,8 @@ class _Folder:
         self.graph.output(tuple(self._argument(output) for output in outputs))
         self.graph.eliminate_dead_code()
         alive = set(self.graph.nodes)
-        values = [v for node, v in self.emitted.values() if node in alive and node.op != "get_attr"]
+        alive -= set(self.graph.find_nodes(op="get_attr", sort=False))
+        values = [each.value for each in self.emitted.values() if each.node in alive]
         return Folded(
             fx.GraphModule(self.constants, self.graph),
             list(_values(outputs)),
@@ -227,20 +221,19 @@ class _Folder:
         )
 
 
+def _is_like(operand: Any, value: Tensor) -> bool:
+    """Whether it is a variable that could stand for `value`. No rewrite may change a dtype."""
+    found = operand.value if _is_variable(operand) else None
+    return isinstance(found, Tensor) and (found.shape, found.dtype) == (value.shape, value.dtype)
+
+
 def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any) -> Variable | None:
     """The operand that `op` returns as it came, if there is one."""
-
-    def is_like_result(operand: Any) -> bool:
-        return _is_variable(operand) and (operand.value.shape, operand.value.dtype) == (
-            value.shape,
-            value.dtype,
-        )
-
-    if op in (*_COPIES, *_IDLE_IF_SHAPE_IS_KEPT, aten.reshape.default) and is_like_result(args[0]):
+    if op in (*_COPIES, *_IDLE_IF_SHAPE_IS_KEPT, aten.reshape.default) and _is_like(args[0], value):
         return args[0]
     if op in _NEUTRAL_OPERAND and len(args) == 2 and not kwargs:
         for operand, other in [args, args[::-1]] if op in _COMMUTATIVE else [args]:
-            if is_like_result(operand) and not _is_variable(other):
+            if _is_like(operand, value) and not _is_variable(other):
                 is_neutral = other == _NEUTRAL_OPERAND[op]
                 if is_neutral.all() if isinstance(is_neutral, Tensor) else is_neutral:
                     return operand

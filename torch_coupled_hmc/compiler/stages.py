@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,23 +11,28 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ..exceptions import SlowPathWarning
-from ..potentials.batching import first_line
-from ..potentials.compiling import Program, TensorFunction, compile_for_any_rows, example_rows
+from ..exceptions import SlowPathWarning, first_line
+from .auditing import Disagreement
+from .comparison import share_off
+from .compiling import Program, TensorFunction, compile_for_any_rows, example_rows
+from .fusing import PIECES
 
 Function = TypeVar("Function", bound=TensorFunction)
-_COMPILES = ContextVar("compiles_stages", default=False)
+_CALLS: ContextVar[Counter[object] | None] = ContextVar("calls_of_stages", default=None)
+_AUDITED_CALLS = {8**power for power in range(12)}
+# Rounding may tip a random choice, and so change a whole row.
+_TOLERATED_SHARE = 0.02
 _MAX_VARIANTS = 32
 
 
 @contextmanager
 def compiling_stages(compiles: bool) -> Iterator[None]:
-    """Within this, and in this thread, each `stage` is compiled when it is first called."""
-    token = _COMPILES.set(compiles)
+    """Within this, and in this thread, each `stage` is compiled, and checked now and then."""
+    token = _CALLS.set(Counter() if compiles else None)
     try:
         yield
     finally:
-        _COMPILES.reset(token)
+        _CALLS.reset(token)
 
 
 def stage(*row_dimensions: int) -> Callable[[Function], Function]:
@@ -39,12 +45,17 @@ def stage(*row_dimensions: int) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def call(*tensors: Tensor) -> Sequence[Tensor]:
-            if not _COMPILES.get():
+            calls = _CALLS.get()
+            if calls is None:
                 return function(*tensors)
             signature = [(tensor.shape, tensor.dtype) for tensor in tensors]
             # Code for several threads would hang a forked worker.
             place = tensors[0].device, torch.get_num_threads()
-            return find(*place, *signature)(*map(Tensor.contiguous, tensors))
+            compiled = find(*place, *signature)
+            calls[function] += 1
+            if calls[function] in _AUDITED_CALLS:
+                _audit(compiled, function, tensors)
+            return compiled(*map(Tensor.contiguous, tensors))
 
         @functools.lru_cache(4)
         def find(device: torch.device, num_threads: int, *signature: Any) -> TensorFunction:
@@ -57,6 +68,19 @@ def stage(*row_dimensions: int) -> Callable[[Function], Function]:
         return cast(Function, call)
 
     return decorate
+
+
+def _audit(compiled: TensorFunction, function: TensorFunction, tensors: Sequence[Tensor]) -> None:
+    def outcome(run: TensorFunction, factor: float) -> list[Tensor]:
+        given = [x * factor if x.is_floating_point() else x.clone() for x in tensors]
+        given = [part.contiguous() for part in given]
+        parts = [*run(*given), *(part for part in given if part.ndim < 3)]
+        return [part.double() for part in parts]
+
+    precision = max(torch.finfo(x.dtype).eps for x in tensors if x.is_floating_point())
+    found = outcome(compiled, 1)
+    if share_off(found, functools.partial(outcome, function), precision) > _TOLERATED_SHARE:
+        raise Disagreement(PIECES, "traced")
 
 
 @functools.lru_cache(_MAX_VARIANTS)

@@ -5,10 +5,9 @@ As torch writes them, a Bernoulli likelihood and its gradient take three.
 
 from typing import Any
 
-import torch
 from torch import fx
 
-aten = torch.ops.aten
+from .internals import aten
 
 
 def share_exponentials(graph: fx.Graph) -> None:

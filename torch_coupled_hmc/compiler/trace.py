@@ -1,13 +1,16 @@
 """One branch of a function, as a graph over a batch of any size."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..trees import map_leaves
 from .compiling import Program, TensorFunction, compile_for_any_rows, example_rows
 from .folding import fold
-from .recording import PointFunction, Untraceable, record
+from .internals import DispatchMode, is_view
+from .recording import ESCAPES, PointFunction, Untraceable, record
 from .vectorising import vectorise
 
 # Rows are taken in chunks whose intermediates stay near the processor's cache, or fit on a GPU.
@@ -18,7 +21,7 @@ _MAX_CHUNK_ELEMENTS = 2**26
 
 
 class Trace:
-    """Maps points ``[B, d]`` to the function's outputs, all NaN where a factorisation failed.
+    """Maps points ``[B, d]`` to the function's outputs, all NaN where it would have raised.
 
     If the function branches on the point, a last output marks the rows that take this branch.
     """
@@ -31,24 +34,21 @@ class Trace:
         varying = [i for i, varies in enumerate(folded.output_varies) if varies]
         self._failures = [i for i in varying if self._num_outputs <= i < first_read]
         self._reads = {i: folded.outputs[i] for i in varying if i >= first_read}
-        if any(read.is_floating_point() for read in self._reads.values()):
-            raise Untraceable(
-                "takes a latent value out of torch (by float, math, .item or .numpy, which also "
-                "cut its gradient; use torch functions)"
-            )
+        if any(read.is_floating_point() or read.is_complex() for read in self._reads.values()):
+            raise Untraceable(ESCAPES)
         values = [point, *folded.intermediates]
         self.precision = max(torch.finfo(v.dtype).eps for v in values if v.is_floating_point())
         self.num_operations = len(values)
-        self.elements_per_row = sum(v.numel() for v in values if not v._is_view())
+        self.elements_per_row = sum(v.numel() for v in values if not is_view(v))
         self.widest = max(v.numel() for v in values)
         self.chunk_rows = _chunk_rows(self.widest, point.device)
-        self.code = folded.graph.code
-        self.constants = list(folded.graph.buffers())
+        self.num_plain_operations = len(recording.graph.graph.nodes)
         _keep_freed_memory()
         graph = vectorise(folded.graph)
         self._graph = graph.forward
-        source = self.code, graph.code, self._num_outputs, (*self._failures,), (*self._reads,)
-        self.program = Program(self.evaluate, source, [*self.constants, *self._reads.values()])
+        roles = self._num_outputs, (*self._failures,), (*self._reads,)
+        data = [*folded.graph.buffers(), *self._reads.values()]
+        self.program = Program(self.evaluate, (folded.graph.code, graph.code, roles), data)
         self.compiled: TensorFunction | None = None
 
     @property
@@ -59,8 +59,8 @@ class Trace:
         """The uncompiled graph, in one piece."""
         values = self._graph(points)
         outputs = values[: self._num_outputs]
-        for index in self._failures:
-            failed = _any_in_row(values[index] != 0)
+        if self._failures:
+            failed = torch.stack([values[index] for index in self._failures]).any(0)
             outputs = tuple(
                 output.masked_fill(failed.view(-1, *[1] * (output.ndim - 1)), math.nan)
                 for output in outputs
@@ -68,17 +68,37 @@ class Trace:
         strays = [_any_in_row(values[i] != expected) for i, expected in self._reads.items()]
         return (*outputs, ~torch.stack(strays).any(0)) if strays else outputs
 
+    def in_float64(self, points: Tensor) -> tuple[Tensor, ...]:
+        """The same graph and constants, with less rounding."""
+        with _Widened():
+            return self.evaluate(points.double())
+
     def compile(self, point: Tensor) -> None:
         points = point.repeat(example_rows(len(point)), 1)
         self.compiled = compile_for_any_rows(self.program, [points], self.widest)
 
-    def __call__(self, points: Tensor) -> tuple[Tensor, ...]:
+    def __call__(self, points: Tensor, path: str = "compiled") -> tuple[Tensor, ...]:
+        """By compiled code if there is any, unless `path` is ``"traced"``."""
         if len(points) > self.chunk_rows:
             chunks = points.tensor_split(math.ceil(len(points) / self.chunk_rows))
-            return tuple(torch.cat(parts) for parts in zip(*map(self, chunks)))
-        if self.compiled and len(points) == 1:  # which torch treats as a special size
+            return tuple(torch.cat(parts) for parts in zip(*(self(x, path) for x in chunks)))
+        if self.compiled is None or path == "traced":
+            return self.evaluate(points.contiguous())
+        if len(points) == 1:  # which torch treats as a special size
             return tuple(output[:1] for output in self.compiled(points.repeat(2, 1)))
-        return tuple((self.compiled or self.evaluate)(points.contiguous()))
+        return tuple(self.compiled(points.contiguous()))
+
+
+class _Widened(DispatchMode):
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = map_leaves(_widened, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def _widened(leaf: object) -> object:
+    if isinstance(leaf, Tensor):
+        return leaf.double() if leaf.dtype == torch.float32 else leaf
+    return torch.float64 if leaf is torch.float32 else leaf
 
 
 def _any_in_row(flags: Tensor) -> Tensor:

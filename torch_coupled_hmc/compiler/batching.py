@@ -1,0 +1,252 @@
+"""Evaluate a function of one point on a batch, by the fastest path that agrees with a loop."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from ..exceptions import SlowPathWarning, first_line
+from . import comparison
+from .comparison import Outputs
+from .compiling import lacks_a_compiler
+from .plain import PlainFunction
+from .recording import Unrepeatable, Untraceable
+from .trace import Trace
+from .transcripts import Transcript, transcribe
+
+_MAX_BRANCHES = 8
+# Each takes two dozen plain calls.
+_MAX_NOISE_CHECKS = 4
+_CALLS_BEFORE_A_COMPLAINT = 100
+
+
+class BatchedFunction:
+    """`plain`, made fast.
+
+    Args:
+        probes: Points at which the function is finite, to trace it and to check the traces.
+        limit: The fastest path allowed: ``"compiled"``, ``"traced"`` or ``"loop"``.
+    """
+
+    def __init__(
+        self, plain: PlainFunction, probes: Tensor, may_warn: bool = True, limit: str = "compiled"
+    ) -> None:
+        self.plain, self.may_warn = plain, may_warn
+        self.trace_at(probes, limit)
+
+    def trace_at(self, probes: Tensor, limit: str = "compiled") -> None:
+        """Start afresh."""
+        self.probes, self.seems_random = probes, False
+        self.traces: list[Trace] = []
+        self._may_trace, self._may_compile = limit != "loop", limit == "compiled"
+        self._first_transcript: tuple[Tensor, Transcript] | None = None
+        self._num_calls = self._num_branches_run = 0
+        self._add_trace(probes)
+        if self.traces and self.traces[0].is_conditional:
+            self(probes)
+
+    @property
+    def path(self) -> str:
+        if not self.traces:
+            return "loop"
+        return "compiled" if self.traces[0].compiled else "traced"
+
+    @property
+    def elements_per_row(self) -> float:
+        """A measure of the cost of one more row."""
+        return sum(trace.elements_per_row for trace in self.traces) if self.traces else math.inf
+
+    @property
+    def precision(self) -> float:
+        """The machine epsilon of the narrowest dtype that the function is known to use."""
+        return max([torch.finfo(self.probes.dtype).eps, *(each.precision for each in self.traces)])
+
+    def __call__(self, points: Tensor, seed: int = 0) -> tuple[Tensor, ...]:
+        if not self.traces:
+            return self.plain(points, seed)
+        if self.traces[0].is_conditional:
+            return self._by_branch(points, seed)
+        return self.run(self.traces[0], points)
+
+    def compile(self) -> None:
+        """Compile the trace, if there is one. Failing that, say why and carry on without."""
+        if not (self.traces and self._may_compile):
+            return
+        self._may_compile = False
+        trace = self.traces[0]
+        try:
+            trace.compile(self.probes[0])
+            self._check(trace, self.probes)
+        except Exception as error:
+            trace.compiled = None
+            remedy = (
+                "Install g++ or another, or pass" if lacks_a_compiler(error) else "To skip, pass"
+            )
+            self.warn(
+                f"runs uncompiled, because torch.compile failed ({first_line(error)}). "
+                f"{remedy} jit_compile=False"
+            )
+
+    def limit_to(self, path: str) -> None:
+        """Give up every path that is faster than `path`."""
+        self._may_compile = False
+        for trace in self.traces:
+            trace.compiled = None
+        if path == "loop":
+            self.traces, self._may_trace = [], False
+
+    def has_gone_stale(self) -> bool:
+        """Whether the function's data or literals are no longer those that were traced."""
+        if self._first_transcript is None or not self.traces:
+            return False
+        point, transcript = self._first_transcript
+        try:
+            return self._transcript(point, 0) != transcript
+        except Exception:  # it did not raise here before
+            return True
+
+    def run(self, trace: Trace, points: Tensor, path: str = "compiled") -> tuple[Tensor, ...]:
+        try:
+            return trace(points, path)
+        except (RuntimeError, IndexError) as error:
+            if isinstance(error, torch.OutOfMemoryError):
+                raise
+        # A few operations raise for the whole batch when one row is bad. Isolate that row.
+        if len(points) > 1:
+            halves = [self.run(trace, half, path) for half in points.tensor_split(2)]
+            return tuple(torch.cat(parts) for parts in zip(*halves))
+        is_answered = [points.new_ones(1, dtype=torch.bool)] * trace.is_conditional
+        return (*self.plain(points), *is_answered)
+
+    def noise(self, points: Tensor, widths: Tensor, trace: Trace | None) -> list[Tensor]:
+        """The size of each entry's rounding error, in `trace` or else in plain calls."""
+        if trace is None:
+            return comparison.roughness(self.plain, points, widths, self.precision)
+        count = len(self.plain.shapes)
+        return comparison.roughness(
+            lambda rows: self.run(trace, rows, "traced")[:count], points, widths, self.precision
+        )
+
+    def differs(
+        self, found: Outputs, expected: Outputs, points: Tensor, widths: Tensor, trace: Trace | None
+    ) -> bool:
+        """Whether two accounts of the function at `points` differ by more than its rounding.
+
+        Args:
+            widths: The scale of each coordinate.
+            trace: The branch that the points take, which makes it cheaper to measure the rounding.
+        """
+        if self.plain.is_potential:
+            excess = comparison.potential_excess(found, expected, self.precision, widths)
+        else:
+            excess = comparison.value_excess(found, expected, self.precision)
+        rows = comparison.worst(excess).nonzero()[:, 0]
+        if not len(rows):
+            return False
+        points, excess = points[rows], [part[rows] for part in excess]
+        if trace is not None:
+            excess = comparison.less_noise(excess, self.noise(points, widths, trace))
+        # Plain calls round in their own way, which is dearer to measure.
+        worst = comparison.worst(excess).sort(descending=True)
+        suspects = worst.indices[worst.values > 0]
+        for row in suspects[:_MAX_NOISE_CHECKS, None]:
+            noise = self.noise(points[row], widths, None)
+            if comparison.worst(comparison.less_noise([x[row] for x in excess], noise)).any():
+                return True
+        return False
+
+    def trace_differs(
+        self, trace: Trace, points: Tensor, expected: Outputs, path: str, num_rows: int = 0
+    ) -> bool:
+        """Compare on the points that take its branch, within a batch of at least `num_rows`."""
+        batch = points.repeat(max(1, math.ceil(num_rows / len(points))), 1)
+        found = [output[-len(points) :] for output in self.run(trace, batch, path)]
+        rows = found.pop() if trace.is_conditional else slice(None)
+        found, expected = ([output[rows] for output in each] for each in (found, expected))
+        widths = comparison.widths_of(points)
+        return len(found[0]) > 0 and self.differs(found, expected, points[rows], widths, trace)
+
+    def warn(self, complaint: str) -> None:
+        if self.may_warn:
+            self.may_warn = False
+            message = f"{self.plain.name} {complaint}. The answer is not affected."
+            warnings.warn(message, SlowPathWarning, stacklevel=2)
+
+    def _by_branch(self, points: Tensor, seed: int) -> tuple[Tensor, ...]:
+        outputs, waiting, tried = self.plain.blank(points), points.isfinite().all(1), 0
+        while waiting.any():
+            if tried == len(self.traces):
+                # Rows that have no value, as a diverged one may not, are not worth a trace.
+                values = self.plain(points[waiting], seed)
+                if not self._add_trace(points[waiting][_are_finite(values)]):
+                    for output, value in zip(outputs, values):
+                        output[waiting] = value
+                    break
+            # Every branch sees the whole batch, so rounding does not depend on their order.
+            *found, applies = self.run(self.traces[tried], points)
+            for output, value in zip(outputs, found):
+                output[waiting & applies] = value[waiting & applies]
+            waiting &= ~applies
+            tried += 1
+        self._num_calls += 1
+        self._num_branches_run += tried
+        if self._num_branches_run > 1.5 * self._num_calls > _CALLS_BEFORE_A_COMPLAINT:
+            self.warn(
+                "branches in Python on a latent value, so each branch is evaluated for the whole "
+                "batch, which is slower than torch.where would be"
+            )
+        return outputs
+
+    def _add_trace(self, points: Tensor) -> bool:
+        """Trace the branch that the first point takes, and report whether that worked."""
+        if not (self._may_trace and len(points)):
+            return False
+        try:
+            if len(self.traces) == _MAX_BRANCHES:
+                raise Untraceable("branches on latent values in too many ways (use torch.where)")
+            with self.plain.scope(0), warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the loop has shown the function's own already
+                trace = Trace(self.plain.function, points[0])
+            points = torch.cat([points[:1], self.probes]) if self.traces else points
+            self._check_constants(trace, points)
+            self._check(trace, points)
+        except Exception as error:
+            if self.traces and self.plain.is_failure(error):
+                return False
+            self._may_trace = False
+            self.seems_random = isinstance(error, Unrepeatable)
+            is_explained = isinstance(error, Untraceable)
+            reason = error if is_explained else f"cannot be batched ({first_line(error)})"
+            self.warn(f"is evaluated one point at a time, which is slow, because it {reason}")
+            return False
+        self.traces.append(trace)
+        return True
+
+    def _transcript(self, point: Tensor, seed: int) -> Transcript:
+        with self.plain.scope(seed), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return transcribe(self.plain.function, point)
+
+    def _check_constants(self, trace: Trace, points: Tensor) -> None:
+        """What the graph holds fixed must be the same at another point, and with another seed."""
+        *outputs, last = self.run(trace, points)
+        is_alike = last & _are_finite(outputs) if trace.is_conditional else _are_finite([last])
+        other = torch.cat([points[:1], points[is_alike]])[-1]
+        first, second = self._transcript(points[0], 0), self._transcript(other, 1)
+        if first.contradicts(second):
+            if first.contradicts(self._transcript(points[0], 1)):
+                raise Unrepeatable("takes numbers from outside torch that are random or changing")
+            raise Untraceable("takes a latent value out of torch's operations")
+        if first == second and not self.traces:
+            self._first_transcript = points[0], first
+
+    def _check(self, trace: Trace, points: Tensor) -> None:
+        expected = self.plain(points)
+        for count in (len(points), 1):
+            if self.trace_differs(trace, points[:count], [x[:count] for x in expected], "compiled"):
+                raise Untraceable("gives other values when traced than when called")
+
+
+def _are_finite(outputs: Outputs) -> Tensor:
+    return torch.column_stack([*outputs]).isfinite().all(1)

@@ -1,0 +1,49 @@
+"""A user's function, called one point at a time: the slowest path, and the judge of the others."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .hazards import is_bad_operand
+from .recording import PointFunction
+
+
+class PlainFunction(NamedTuple):
+    """Maps points ``[B, d]`` to a tensor ``[B, *shape]`` for each of `shapes`.
+
+    Attributes:
+        name: What messages call it.
+        scope: From a seed to the conditions under which `function` is called.
+        is_failure: Whether an error means only that the point has no value. Its rows are NaN.
+        is_potential: Whether the outputs are a negative log density and its gradient.
+    """
+
+    name: str
+    function: PointFunction
+    shapes: list[tuple[int, ...]]
+    scope: Callable[[int], AbstractContextManager[object]]
+    is_failure: Callable[[Exception], bool]
+    is_potential: bool = False
+
+    def __call__(
+        self, points: Tensor, seed: int = 0, is_strict: bool = False
+    ) -> tuple[Tensor, ...]:
+        """A diverging trajectory may index past a table. With `is_strict`, that is an error."""
+        outputs = self.blank(points)
+        with self.scope(seed):
+            for row in points.isfinite().all(1).nonzero().flatten().tolist():
+                try:
+                    values = self.function(points[row].clone())
+                except Exception as error:
+                    if not (self.is_failure(error) or (is_bad_operand(error) and not is_strict)):
+                        raise
+                else:
+                    for output, value in zip(outputs, values):
+                        output[row] = value
+        return outputs
+
+    def blank(self, points: Tensor) -> tuple[Tensor, ...]:
+        return tuple(points.new_full((len(points), *shape), math.nan) for shape in self.shapes)

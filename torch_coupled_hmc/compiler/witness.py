@@ -1,0 +1,73 @@
+"""Remember, in bounded memory, where a batch of chains has been."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .comparison import widths_of
+
+# Batches are looked at many at a time, because a look reads from the device.
+_WAITING_ELEMENTS, _WAITING_BATCHES = 2**18, 64
+_MAX_EXTREMES, _SAMPLE_ROWS, _SAMPLE_ELEMENTS = 256, 4096, 2**20
+
+
+class Witness:
+    """Keeps the points at which the height and each coordinate were extreme, and an even sample.
+
+    In a high dimension, coordinates share a place, and the latest record takes it.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[Tensor, Tensor]] = []
+        self._num_waiting_elements = 0
+        self._records: dict[tuple[bool, int], Tensor] = {}
+        self._extremes: dict[tuple[bool, int, int], Tensor] = {}
+        self._sample: list[Tensor] = []
+        self._stride, self._phase = 1, 0
+
+    def see(self, points: Tensor, heights: Tensor) -> None:
+        """The tensors are held, and must not be written to."""
+        self._waiting.append((points, heights))
+        self._num_waiting_elements += points.numel()
+        if self._num_waiting_elements > _WAITING_ELEMENTS or len(self._waiting) == _WAITING_BATCHES:
+            self._look()
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self._waiting or self._sample)
+
+    def sample(self) -> Tensor:
+        self._look()
+        return torch.cat(self._sample)
+
+    def extremes(self) -> Tensor:
+        """The highest and lowest first, and then the others from the farthest out."""
+        sample = self.sample()
+        of_heights, others = (
+            torch.stack([point for key, point in self._extremes.items() if key[0] == is_height])
+            for is_height in (True, False)
+        )
+        others = others.unique(dim=0)
+        distances = ((others - sample.median(0).values) / widths_of(sample)).abs().amax(1)
+        return torch.cat([of_heights, others[distances.argsort(descending=True)]])
+
+    def _look(self) -> None:
+        if not self._waiting:
+            return
+        points, heights = (torch.cat(x) if len(x) > 1 else x[0] for x in zip(*self._waiting))
+        self._waiting, self._num_waiting_elements = [], 0
+        for is_height, table in ((True, heights[:, None]), (False, points)):
+            for sign, bound in ((-1, table.amin(0)), (1, table.amax(0))):
+                record = self._records.setdefault((is_height, sign), bound - sign * math.inf)
+                columns = (sign * bound > sign * record).nonzero()[:_MAX_EXTREMES, 0]
+                record[columns] = bound[columns]
+                rows = (sign * table[:, columns]).argmax(0) if len(columns) else columns
+                for column, row in zip(columns.tolist(), rows.tolist()):
+                    self._extremes[is_height, sign, column % _MAX_EXTREMES] = points[row].clone()
+        self._sample.append(points[self._phase :: self._stride].clone())
+        self._phase = (self._phase - len(points)) % self._stride
+        capacity = max(16, min(_SAMPLE_ROWS, _SAMPLE_ELEMENTS // points.shape[1]))
+        while sum(map(len, self._sample)) > capacity:
+            # An odd stride does not keep coming back to the same chains.
+            self._sample, self._stride = [torch.cat(self._sample)[::3].clone()], 3 * self._stride

@@ -1,0 +1,194 @@
+"""One chain for `pyro.infer.MCMC`, and the companion that tells whether it has converged."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+
+from ..dynamics.leapfrog import State
+from ..exceptions import ReliabilityWarning
+from ..execution.problem import Problem
+from ..global_state import exact_arithmetic
+from ..potentials.layout import Layout
+from ..potentials.starts import StrategyStarts, finite_starts, flatten_given
+from ..progress import Progress
+from ..randomness import Stream, draw_seed
+from ..transitions.records import Info, Pairing
+from ..trees import map_tensors
+from ..tuning.pilot import Pilot
+from ..tuning.settings import Request, Settings
+from .following import Follower
+from .samples import SampleForm
+
+_PILOT_CHAINS = 32
+# Pyro does not tell a kernel how many samples are to come.
+_USUAL_NUM_SAMPLES = 1000
+
+
+class Chain:
+    """Tuned by a batched pilot at the outset, and frozen from its first step.
+
+    Each draw is checked against a plain call before it is given out.
+
+    Args:
+        transforms: See `SampleForm`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        request: Request,
+        warmup_steps: int,
+        transforms: Mapping[str, Transform],
+    ) -> None:
+        self._problem, self._warmup_steps = problem, warmup_steps
+        self._generator = problem.generator(Stream.SHARD)
+        self.form = SampleForm(problem.target.density, transforms)
+        position, potential = self._first_position(), problem.potential
+        settings = problem.until_it_agrees(lambda: self._tune(request, position))
+        pool = settings.starts
+        if pool is not None and request.adapt_step_size:
+            # The tuned step size suits the typical set, and might never leave a far start.
+            position = pool[(pool - position).norm(dim=1).argmin(), None]
+        self.settings = replace(settings, starts=None)
+        for doubt in self.settings.warnings:
+            warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+        potential.expect((warmup_steps + _USUAL_NUM_SAMPLES) * (self.settings.num_steps + 1), 1)
+        self._transition = self.settings.transition(problem.recipe.algorithm, potential)
+        self._follower = Follower(potential, problem.target.probes if pool is None else pool)
+        self._state: State = self._transition.dynamics.state_at(position)
+        self._pairing = Pairing.alone(1, self._generator)
+        self._sample = self.form.visit(position[0])[1]
+        self.is_cleared = False
+        self._time = 0
+        self._acceptance_sum = 0.0
+        self._divergences: list[int] = []
+        self._meeting_time: int | None = None
+
+    def _tune(self, request: Request, position: Tensor) -> Settings:
+        problem = self._problem
+        pilot = Pilot(
+            problem.recipe.algorithm,
+            request,
+            problem.target,
+            problem.potential,
+            problem.generator(Stream.PILOT),
+            Progress(),
+            _PILOT_CHAINS,
+        )
+        if not self._warmup_steps:
+            return pilot.settings_without_warm_up(position)
+        settings = pilot.settings(needs_starts=False)
+        pilot.auditor.check()
+        return settings
+
+    def _first_position(self) -> Tensor:
+        recipe, target = self._problem.recipe, self._problem.target
+        if recipe.initial_params is None:
+            starts = target.starts
+            starts = starts.exact if isinstance(starts, StrategyStarts) else starts
+            return finite_starts(starts, 1, self._problem.potential, self._generator)[0]
+        position = flatten_given("initial_params", recipe.initial_params, target.density, 0)[None]
+        if not all(part.isfinite().all() for part in self._problem.potential(position)):
+            raise ValueError(
+                "The potential or its gradient is not finite at initial_params. They are "
+                "unconstrained: give a point that has positive density."
+            )
+        return position
+
+    @property
+    def sample(self) -> Any:
+        return map_tensors(torch.clone, self._sample)
+
+    def step(self, sample: Any) -> Any:
+        with exact_arithmetic(self._problem.device):
+            self._catch_up(sample)
+            if self._time == self._warmup_steps:
+                self._acceptance_sum = 0.0
+                self._add_companion()
+            self._count(self._confirmed_step())
+        return self.sample
+
+    def _catch_up(self, sample: Any) -> None:
+        """With what the user has done since the last step, to the data or to the sample."""
+        flatten = Layout.of(self._sample).flatten
+        if self._follower.before_step(self._state.position[:1], self.is_cleared):
+            self._refresh()
+        self.is_cleared = False
+        if not torch.equal(
+            flatten(sample).to(self._state.position), flatten(self._sample).to(self._state.position)
+        ):
+            position = self.form.position_of(sample, draw_seed(self._generator))
+            self._state = self._transition.dynamics.state_at(position[None])
+            self._pairing = Pairing.alone(1, self._generator)
+
+    def _refresh(self) -> None:
+        old, self._state = self._state, self._transition.dynamics.state_at(self._state.position)
+        if (
+            not torch.allclose(old.potential, self._state.potential)
+            and self._problem.potential.path == "loop"
+        ):
+            self._follower.note_change()
+
+    def _confirmed_step(self) -> Info:
+        while True:
+            state, info = self._transition(self._state, self._pairing)
+            is_plain = self._problem.potential.path == "loop"
+            potential, self._sample = self.form.visit(state.position[0])
+            if is_plain or self._follower.confirms(
+                state.position[:1], state.potential[:1], potential[None]
+            ):
+                self._state = state
+                return info
+            self._follower.note_change()
+            self._refresh()
+
+    def _count(self, info: Info) -> None:
+        self._acceptance_sum += float(info.acceptance[0])
+        if self._time >= self._warmup_steps and info.is_divergent[0]:
+            self._divergences.append(self._time - self._warmup_steps)
+        self._time += 1
+        if self._pairing.has_followers and torch.equal(*self._state.position):
+            self._meeting_time = self._time - self._warmup_steps
+            self._state = self._state.take(slice(1))
+            self._pairing = Pairing.alone(1, self._generator)
+
+    def _add_companion(self) -> None:
+        problem = self._problem
+        position = finite_starts(problem.target.starts, 1, problem.potential, self._generator)[0]
+        self._state = self._state.followed_by(self._transition.dynamics.state_at(position))
+        self._pairing = self._pairing._replace(leaders=position.new_zeros(1, dtype=torch.long))
+
+    @property
+    def acceptance_rate(self) -> float:
+        """The mean acceptance probability, since the end of the warm-up once that is over."""
+        start = self._warmup_steps if self._time > self._warmup_steps else 0
+        return self._acceptance_sum / max(1, self._time - start)
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {
+            "divergences": list(self._divergences),
+            "acceptance rate": self.acceptance_rate,
+            "companion met": self._meeting_time is not None,
+            "meeting time": self._meeting_time,
+        }
+
+
+class StillChain:
+    """For a model with nothing to move, of which Pyro's kernels give empty samples."""
+
+    acceptance_rate, is_cleared = 1.0, False
+
+    @property
+    def sample(self) -> dict[str, Tensor]:
+        return {}
+
+    def step(self, sample: Any) -> dict[str, Tensor]:
+        return {}
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {"divergences": [], "acceptance rate": 1.0, "companion met": True, "meeting time": 0}

@@ -1,0 +1,63 @@
+"""An inverse mass matrix that is a tensor, and also Pyro's dict from site names to blocks."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..potentials.layout import Layout
+
+Names = tuple[str, ...]
+
+
+class InverseMassMatrix(Tensor):
+    """``matrix["a", "b"]`` is the block of those sites. Any operation gives a plain tensor."""
+
+    _places: dict[str, range]
+
+    @classmethod
+    def of(cls, matrix: Tensor, layout: Layout) -> "InverseMassMatrix":
+        bounds = itertools.pairwise([0, *itertools.accumulate(layout.sizes)])
+        named = matrix.as_subclass(cls)
+        named._places = dict(zip(layout.names or (), itertools.starmap(range, bounds)))
+        return named
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        return Tensor.__torch_function__(func, (Tensor,), args, kwargs)
+
+    def __getitem__(self, key: Any) -> Tensor:
+        names = (key,) if isinstance(key, str) else key
+        if not (isinstance(names, tuple) and names and isinstance(names[0], str)):
+            return super().__getitem__(key)
+        if not self._places.keys() >= set(names):
+            raise KeyError(f"{key!r} does not name latent sites, which are {[*self._places]}.")
+        rows = torch.tensor(
+            [row for name in names for row in self._places[name]], device=self.device
+        )
+        return self[rows] if self.ndim == 1 else self[rows][:, rows]
+
+    def keys(self) -> list[Names]:
+        return [tuple(self._places)]
+
+    def values(self) -> list[Tensor]:  # type: ignore[override]
+        return [self.as_subclass(Tensor)]
+
+    def items(self) -> list[tuple[Names, Tensor]]:
+        return list(zip(self.keys(), self.values()))
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return repr(self.as_subclass(Tensor))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        twin = self.clone().as_subclass(type(self))
+        twin._places = self._places
+        return twin
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Saved as a plain tensor, which `torch.load` accepts."""
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)

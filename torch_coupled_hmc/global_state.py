@@ -1,0 +1,91 @@
+"""The process-wide settings that a run borrows, and gives back."""
+
+import random
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+# Pyro's handler stack, torch's defaults, its tracer and the global generators are process-wide.
+GLOBAL_STATE_LOCK = threading.RLock()
+
+
+@contextmanager
+def private_generators(seed: int, device: torch.device | None) -> Iterator[None]:
+    generators = [torch.default_generator]
+    if device is not None and device.type == "cuda" and torch.cuda.is_initialized():
+        generators.append(torch.cuda.default_generators[device.index])
+    with ExitStack() as stack:
+        for generator in generators:
+            stack.callback(generator.set_state, generator.get_state())
+            generator.manual_seed(seed)
+        stack.callback(random.setstate, random.getstate())
+        random.seed(seed)
+        stack.callback(np.random.set_state, np.random.get_state())
+        np.random.seed([seed % 2**32, seed >> 32])
+        yield
+
+
+def generator_states() -> object:
+    """Those of Python and NumPy, whose draws no graph shows."""
+    state: Any = np.random.get_state()
+    return random.getstate(), state[1].tobytes(), state[2:]
+
+
+# Runs in several threads end in any order, so the last one restores what the first one found.
+_borrowed, _borrowers = ExitStack(), list[None]()
+
+
+@contextmanager
+def exact_arithmetic(device: torch.device) -> Iterator[None]:
+    """No TF32, bfloat16 or autocast; and on an accelerator, scattered sums in a fixed order.
+
+    Plain calls would share these faults, so no comparison with them could find one.
+    """
+    with GLOBAL_STATE_LOCK:
+        _borrowers.append(None)
+        _use_full_precision(_borrowed)
+        if device.type != "cpu" and not torch.are_deterministic_algorithms_enabled():
+            _borrowed.callback(torch.use_deterministic_algorithms, False)
+            torch.use_deterministic_algorithms(True, warn_only=True)
+            _set(_borrowed, torch.utils.deterministic, "fill_uninitialized_memory", False)
+    try:
+        with ExitStack() as stack:
+            for kind in ("cpu", "cuda"):
+                if torch.is_autocast_enabled(kind):
+                    stack.enter_context(torch.autocast(kind, enabled=False))
+            yield
+    finally:
+        with GLOBAL_STATE_LOCK:
+            _borrowers.pop()
+            if not _borrowers:
+                _borrowed.close()
+
+
+def _use_full_precision(stack: ExitStack) -> None:
+    """torch has two sets of switches, and refuses to read the older once they disagree."""
+    cuda, cudnn, mkldnn = torch.backends.cuda, torch.backends.cudnn, torch.backends.mkldnn
+    parts: list[Any] = [cuda.matmul, mkldnn.matmul, mkldnn.conv]  # type: ignore[attr-defined]
+    try:
+        precision, allows_tf32 = torch.get_float32_matmul_precision(), cudnn.allow_tf32
+    except RuntimeError:
+        parts += [cudnn.conv, cudnn.rnn]  # type: ignore[attr-defined]
+    else:
+        if precision != "highest":
+            for part in parts:
+                stack.callback(setattr, part, "fp32_precision", part.fp32_precision)
+            stack.callback(torch.set_float32_matmul_precision, precision)
+            torch.set_float32_matmul_precision("highest")
+        if allows_tf32:
+            _set(stack, cudnn, "allow_tf32", False)
+    for part in parts:
+        if part.fp32_precision in ("tf32", "bf16"):
+            _set(stack, part, "fp32_precision", "ieee")
+
+
+def _set(stack: ExitStack, owner: object, name: str, value: object) -> None:
+    stack.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)

@@ -1,0 +1,69 @@
+"""Follow a batch of chains, and check every fast path where they go."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..compiler.auditing import audit, seconds_of_work
+from ..compiler.batching import BatchedFunction
+from ..compiler.fusing import Fused
+from ..compiler.witness import Witness
+from .potential import Potential
+
+# Of the time that the gradients take, for the potential; and as much again for the others.
+_SHARE_OF_TIME = 0.015
+# Long work is checked on the way, at growing intervals, so that little of it is done in vain.
+_FIRST_CHECK_SECONDS, _GROWTH = 2.0, 4
+_MAX_FUSED_ROWS = 64
+
+
+class Auditor:
+    """Any of its methods may raise `Disagreement`, and then the work so far must be thrown away."""
+
+    def __init__(
+        self,
+        potential: Potential,
+        others: Sequence[BatchedFunction] = (),
+        fused: Sequence[Fused] = (),
+    ) -> None:
+        self._potential, self._others, self._fused = potential, others, fused
+        self.witness = Witness()
+        self._num_gradients, self._num_rows = potential.num_gradients, 1
+        self._seconds, self._due = 0.0, _FIRST_CHECK_SECONDS
+
+    def see(self, position: Tensor, potential: Tensor) -> None:
+        self.witness.see(position, potential)
+        count, rows = self._potential.num_gradients - self._num_gradients, position.shape[0]
+        self._num_gradients += count
+        self._num_rows = max(self._num_rows, rows)
+        self._seconds += seconds_of_work(self._potential.batched, count / rows, count)
+        if self._seconds > self._due:
+            self._due *= _GROWTH
+            self.check()
+
+    def watching(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        """`step`, which returns a state and more, with each state seen."""
+
+        def watched(*arguments: Any) -> Any:
+            state, info = step(*arguments)
+            self.see(state.position, state.potential)
+            return state, info
+
+        return watched
+
+    def check(self, *also: BatchedFunction) -> None:
+        if self.witness.is_empty:
+            return
+        budget, self._seconds = _SHARE_OF_TIME * self._seconds, 0.0
+        audit(self._potential.batched, self.witness, budget, self._num_rows)
+        others = [*self._others, *also]
+        for function in others:
+            audit(function, self.witness, budget / len(others), self._num_rows)
+        for fused in self._fused:
+            fused.audit(self.witness.extremes()[: min(_MAX_FUSED_ROWS, fused.max_points)])
+
+    def start_afresh(self) -> None:
+        """Check, and forget: the extremes of a far start would hide all later ones."""
+        self.check()
+        self.witness = Witness()

@@ -1,0 +1,33 @@
+"""What the points that chains have visited give reason to doubt about the density itself."""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from .potential import Potential
+
+# In nats. Chains linger where rounding has lowered the potential.
+TOLERATED_NOISE = 0.1
+
+
+def doubts_about_precision(potential: Potential, points: Tensor) -> list[str]:
+    dtype, density, doubts = points.dtype, potential.density, []
+    has_room = dtype == torch.float32
+    is_grainy = torch.finfo(dtype).eps * points.abs().mean(0) > 0.1 * points.std(0)
+    is_grainy &= len(points.unique(dim=0)) > 16  # chains that are stuck say nothing of the width
+    if is_grainy.any() or potential.rounding_noise(points) > TOLERATED_NOISE:
+        remedy = "Pass dtype=torch.float64, or c" if has_room else "C"
+        doubts.append(
+            f"{dtype} is too coarse for this posterior, and rounding may bias the estimate. "
+            f"{remedy}entre and scale the data and parameters."
+        )
+    # Some of the points that this tries are made up, and the model may refuse them.
+    with density.placement.user_code(), contextlib.suppress(Exception):
+        remedy = "Pass dtype=torch.float64, or s" if has_room else "S"
+        doubts += [
+            f"The chains reach the clamp at the edge of the support of site {name!r}, nearer than "
+            f"{dtype} can follow, so mass is lost there. {remedy}ample it on a log or logit scale."
+            for name in density.clamped_sites(points)
+        ]
+    return doubts

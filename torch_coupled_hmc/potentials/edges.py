@@ -1,0 +1,74 @@
+"""Notice chains that come nearer the edge of a support than floats can follow."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro.poutine import Trace
+from torch import Tensor
+from torch.distributions import Transform
+
+from .pyro_sites import density_sites, log_prob_of
+from .supports import Angle
+
+_TOLERATED_SHARE = 2e-3
+# Overflow can make a wall, which the chains stay just short of.
+_OVERSHOOT = 1.1
+
+
+def clamped_sites(
+    free: dict[str, Tensor],
+    bijections: dict[str, Transform | None],
+    execute: Callable[[dict[str, Tensor]], Trace],
+) -> list[str]:
+    """`free` holds a batch of visited points. A site with no bijection is one that holds shares."""
+    return [
+        name
+        for name, bijection in bijections.items()
+        if (
+            _hides_a_slope(name, free, execute)
+            if bijection is None
+            else _is_often(_is_lost(bijection, _OVERSHOOT * free[name]))
+        )
+    ]
+
+
+def _is_often(flags: Tensor) -> bool:
+    return bool((flags.sum(0) >= max(3, _TOLERATED_SHARE * len(flags))).any())
+
+
+def _is_lost(bijection: Any, free: Tensor) -> Tensor:
+    if isinstance(bijection, Angle):
+        return torch.zeros_like(free, dtype=torch.bool)
+    value = bijection(free)
+    is_lost = ~((bijection.inv(value.clone()) - free).abs() < 0.5)
+    if value.shape == free.shape:  # the reciprocal of a subnormal number overflows
+        is_lost |= (value != 0) & (value.abs() < torch.finfo(value.dtype).tiny)
+    return is_lost
+
+
+def _hides_a_slope(
+    name: str, free: dict[str, Tensor], execute: Callable[[dict[str, Tensor]], Trace]
+) -> bool:
+    """The site's own density is exact, but the others see its rounded value.
+
+    That matters only if they still change as it reaches the clamp, and then stop.
+    """
+    edge = -math.log(torch.finfo(free[name].dtype).eps)
+    is_beyond = free[name].abs() > edge
+    if not _is_often(is_beyond):
+        return False
+
+    def others(row: int, element: Tensor, distance: float) -> float:
+        point = {key: values[row] for key, values in free.items()}
+        point[name] = point[name].where(~element, point[name].sign() * distance)
+        sites = [site for site in density_sites(execute(point)) if site["name"] != name]
+        return sum(float(log_prob_of(site).detach().double().sum()) for site in sites)
+
+    for side in (free[name] > edge, free[name] < -edge):
+        for row in side.reshape(len(side), -1).any(1).nonzero()[:2, 0].tolist():
+            inner, near, past, far = (others(row, side[row], edge + x) for x in (-2, -1, 3, 4))
+            if abs(near - inner) > 0.05 and abs(far - past) < 1e-3 * abs(near - inner):
+                return True
+    return False

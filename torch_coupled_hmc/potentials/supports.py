@@ -1,0 +1,103 @@
+"""From unconstrained values to a site's support, where torch's own map is missing or loses mass."""
+
+import math
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Beta, Dirichlet, Transform, VonMises, biject_to, constraints
+from torch.nn.functional import logsigmoid, pad
+
+from .pyro_sites import Site, UnsupportedModel, bounds_of, core_of
+
+
+def bijection_for(site: Site) -> Transform:
+    if _is_angular(site["fn"]):
+        return Angle()
+    support = _without_mixtures(site["fn"].support)
+    try:
+        return biject_to(support)
+    except NotImplementedError:
+        if getattr(support, "is_discrete", False):
+            problem = "is discrete with no finite support to sum over. Bound it (Categorical)"
+        else:
+            problem = f"has a support, {support}, with no bijection. Pass one in transforms"
+        raise UnsupportedModel(
+            f"Latent site {site['name']!r} {problem}, or rewrite the model without it."
+        ) from None
+
+
+def _without_mixtures(support: Any) -> Any:
+    """A mixture has its components' support, if they share one, but torch gives it no bijection."""
+    if isinstance(support, constraints.independent):
+        base = _without_mixtures(support.base_constraint)
+        if base is not support.base_constraint:
+            return constraints.independent(base, support.reinterpreted_batch_ndims)
+    elif isinstance(support, constraints.MixtureSameFamilyConstraint) and not bounds_of(support):
+        return _without_mixtures(support.base_constraint)
+    return support
+
+
+def _is_angular(distribution: Any) -> bool:
+    core = core_of(distribution)
+    if isinstance(core, torch.distributions.MixtureSameFamily):
+        return _is_angular(core.component_distribution)
+    return isinstance(core, VonMises | dist.SineBivariateVonMises | dist.SineSkewed)
+
+
+class Angle(Transform):
+    """The direction of a point in the plane, whose radius is an independent log-normal variable.
+
+    On the whole line a periodic density has no finite mass, and an interval would split any mode
+    that lies across its ends. The radius's density stands where the Jacobian would.
+    """
+
+    domain, codomain = constraints.real_vector, constraints.real
+    _WIDTH = 0.2
+
+    def _call(self, free: Tensor) -> Tensor:
+        return torch.atan2(free[..., 1], free[..., 0])
+
+    def _inverse(self, angle: Tensor) -> Tensor:
+        return on_unit_circle(angle) * (self._WIDTH * torch.randn_like(angle)).exp()[..., None]
+
+    def log_abs_det_jacobian(self, free: Tensor, angle: Tensor) -> Tensor:
+        log_radius = free.square().sum(-1).log() / 2
+        constant = math.log(self._WIDTH * math.sqrt(2 * math.pi))
+        return -((log_radius / self._WIDTH).square() / 2 + 2 * log_radius + constant)
+
+    def inverse_shape(self, shape: Any) -> torch.Size:
+        return torch.Size([*shape, 2])
+
+
+def on_unit_circle(angle: Tensor) -> Tensor:
+    return torch.stack([angle.cos(), angle.sin()], -1)
+
+
+def holds_shares(site: Site) -> bool:
+    """Whether the site is a Beta or a Dirichlet, which can have much mass closer to the edge than
+    a float can be. Its density is then taken from the logs of its shares, which never round away.
+    """
+    core = core_of(site["fn"])
+    return any(
+        getattr(type(core), "log_prob", None) is family.log_prob and core.support is family.support
+        for family in (Beta, Dirichlet)
+    )
+
+
+def shares_at(site: Site, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The value that torch's bijection stands for, its log Jacobian, and its log density."""
+    core, limits = core_of(site["fn"]), torch.finfo(free.dtype)
+    if isinstance(core, Beta):
+        first, second = core.concentration1, core.concentration0
+        log_share, log_rest = logsigmoid(free), logsigmoid(-free)
+        log_beta = first.lgamma() + second.lgamma() - (first + second).lgamma()
+        log_density = (first - 1) * log_share + (second - 1) * log_rest - log_beta
+        return free.sigmoid().clamp(limits.tiny, 1 - limits.eps), log_share + log_rest, log_density
+    sticks_left = torch.arange(free.shape[-1], 0, -1, dtype=free.dtype, device=free.device)
+    logits, weights = free - sticks_left.log(), core.concentration
+    log_shares = pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(-1), (1, 0))
+    log_beta = weights.lgamma().sum(-1) - weights.sum(-1).lgamma()
+    log_density = ((weights - 1) * log_shares).sum(-1) - log_beta
+    return log_shares.exp().clamp(min=limits.tiny), log_shares, log_density

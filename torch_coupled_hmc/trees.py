@@ -1,0 +1,43 @@
+"""Values nested in tuples, lists, dicts and records."""
+
+import copy
+from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from torch.fx.immutable_collections import immutable_dict, immutable_list
+
+# By exact type, since a subclass may not be rebuilt from its items.
+_SEQUENCES = {tuple, list, deque, immutable_list}
+_MAPPINGS = {dict, OrderedDict, defaultdict, immutable_dict}
+
+
+def _is_sequence(tree: object) -> bool:
+    return type(tree) in _SEQUENCES or (isinstance(tree, tuple) and hasattr(tree, "__match_args__"))
+
+
+def leaves(tree: Any) -> list[Any]:
+    if type(tree) in _MAPPINGS:
+        tree = tree.values()
+    elif not _is_sequence(tree):
+        return [tree]
+    return [leaf for branch in tree for leaf in leaves(branch)]
+
+
+def tensors(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    if type(tree) in _MAPPINGS:
+        mapped = {} if isinstance(tree, immutable_dict) else copy.copy(tree)
+        mapped.update({key: map_leaves(function, branch) for key, branch in tree.items()})
+        return mapped
+    if not _is_sequence(tree):
+        return function(tree)
+    return getattr(tree, "_make", type(tree))([map_leaves(function, branch) for branch in tree])
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    return map_leaves(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, tree)
