@@ -53,7 +53,11 @@ def guard(op: Any, args: Any, kwargs: Any, varies: Callable[[Any], bool]) -> Gua
         return safe
 
     def within(index: Any, size: int, wraps: bool) -> Any:
-        return replaced(index, lambda index: index.clamp(-size * wraps, size - 1))
+        safe = replaced(index, lambda index: index.clamp(-size * wraps, size - 1))
+        # Under vmap, a negative index can reach into the row before.
+        return (
+            safe % size if wraps and safe is not index and packet not in _LISTED_INDICES else safe
+        )
 
     first = next(iter(given))
     error: Exception = IndexError("index is out of bounds")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, fx
 
 from ..global_state import generator_states
-from .internals import aten, make_fx, unwatched
+from .internals import aten, make_fx, schema_of, unwatched
 from .watching import ExportWatcher, OperationWatcher
 
 PointFunction = Callable[[Tensor], tuple[Tensor, ...]]
@@ -48,6 +48,7 @@ def record(function: PointFunction, point: Tensor) -> Recording:
             watcher = OperationWatcher(traced_point)
         with ExportWatcher(watcher), watcher:
             outputs = function(traced_point)
+        watcher.record_reads()
         if generator_states() != generators:
             raise Unrepeatable("draws random numbers from NumPy or Python")
         if watcher.escaped:
@@ -61,9 +62,17 @@ def record(function: PointFunction, point: Tensor) -> Recording:
         return (*outputs, *failures, *branches, *watcher.reads)
 
     graph = make_fx(watched)(point.clone())
+    for node in filter(_has_raised, list(graph.graph.nodes)):
+        graph.graph.erase_node(node)
     graph = make_fx(_without_mutation(graph), decomposition_table=_BATCHABLE_FORMS)(point.clone())
     graph.graph.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
     return Recording(graph, *counts)
+
+
+def _has_raised(node: fx.Node) -> bool:
+    """An operation whose error the function caught leaves a node with no value."""
+    schema = schema_of(node.target)
+    return bool(schema and schema.returns and "val" not in node.meta and not node.users)
 
 
 def _survives(function: PointFunction, point: Tensor, hazard: int) -> bool:

@@ -1,7 +1,8 @@
 """One branch of a function, as a graph over a batch of any size."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from .folding import fold
 from .internals import DispatchMode, is_view
 from .recording import ESCAPES, PointFunction, Untraceable, record
 from .vectorising import vectorise
+
+Outcome = TypeVar("Outcome")
 
 # Rows are taken in chunks whose intermediates stay near the processor's cache, or fit on a GPU.
 _CHUNK_ELEMENTS = {"cpu": 2**19}
@@ -28,7 +31,7 @@ class Trace:
 
     def __init__(self, function: PointFunction, point: Tensor) -> None:
         recording = record(function, point)
-        folded = fold(recording.graph, point)
+        folded = _with_python_warnings(lambda: fold(recording.graph, point))
         self._num_outputs = recording.num_outputs
         first_read = recording.num_outputs + recording.num_failures
         varying = [i for i, varies in enumerate(folded.output_varies) if varies]
@@ -44,7 +47,7 @@ class Trace:
         self.chunk_rows = _chunk_rows(self.widest, point.device)
         self.num_plain_operations = len(recording.graph.graph.nodes)
         _keep_freed_memory()
-        graph = vectorise(folded.graph)
+        graph = _with_python_warnings(lambda: vectorise(folded.graph))
         self._graph = graph.forward
         roles = self._num_outputs, (*self._failures,), (*self._reads,)
         data = [*folded.graph.buffers(), *self._reads.values()]
@@ -87,6 +90,18 @@ class Trace:
         if len(points) == 1:  # which torch treats as a special size
             return tuple(output[:1] for output in self.compiled(points.repeat(2, 1)))
         return tuple(self.compiled(points.contiguous()))
+
+
+def _with_python_warnings(work: Callable[[], Outcome]) -> Outcome:
+    """Operators print their warnings from C++, unless a method of a tensor is running."""
+    outcomes: list[Outcome] = []
+
+    def call(element: float) -> float:
+        outcomes.append(work())
+        return element
+
+    torch.zeros(1, device="cpu").apply_(call)
+    return outcomes[0]
 
 
 class _Widened(DispatchMode):

@@ -48,7 +48,7 @@ class OperationWatcher(DispatchMode):
         self.planted: Exception | None = None
         self.operands: list[int] = []
         self.num_literals = 0
-        self._sabotage = sabotage
+        self._sabotage, self._unrecorded = sabotage, list[Tensor]()
         # Holding every tensor keeps its identity and its memory from being reused.
         self._seen = {id(point): point}
         self._varying = {storage_of(point)}
@@ -57,7 +57,12 @@ class OperationWatcher(DispatchMode):
         return storage_of(tensor) in self._varying
 
     def note_reads(self, *values: Any) -> None:
-        self.reads += [tensor.detach().clone() for tensor in tensors(values) if self.varies(tensor)]
+        self._unrecorded += filter(self.varies, tensors(values))
+
+    def record_reads(self) -> None:
+        """Apart from noting them, since torch's constructors read with the tracer switched off."""
+        unrecorded, self._unrecorded = self._unrecorded, []
+        self.reads += [tensor.detach().clone() for tensor in unrecorded]
 
     def note_hazard(self, fails: Tensor, error: Exception) -> bool:
         """Report whether it fails at this point."""
@@ -75,6 +80,7 @@ class OperationWatcher(DispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        self.record_reads()
         operands = tensors((args, kwargs))
         self.operands += map(id, operands)
         self.num_literals += func is aten.lift_fresh.default
@@ -186,6 +192,9 @@ class ExportWatcher(TorchFunctionMode):
             return func(*args, **kwargs)
         if name == "__deepcopy__":
             return _deep_copy(*args)
+        if name == "__format__" and args[0].is_floating_point():
+            with unwatched():  # for a message; a number parsed back would show in a transcript
+                return func(*args, **kwargs)
         if name == "__bool__" and caller == _VALIDATOR and operations.varies(args[0]):
             return not operations.note_hazard(~args[0], ValueError("Expected value argument"))
         if name in _EXPORTS:

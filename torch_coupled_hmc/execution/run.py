@@ -24,7 +24,7 @@ from .origin import describe, first_difference, origin_of
 from .problem import Outcome, Problem
 from .shards import Shard, Task
 
-DEFAULT_MAX_STEPS, _PILOT_MAX_STEPS = 10_000, 2_000
+DEFAULT_MAX_STEPS, _PILOT_MAX_STEPS, _HOPELESS_MAX_STEPS = 10_000, 2_000, 100
 _DOUBT_OF_EARLIER_PAIRS = (
     "The earlier pairs ran on a fast path that the added ones found to be wrong in places. Run "
     "afresh, with as many pairs as both together."
@@ -182,7 +182,9 @@ class Run:
             for name in Window._fields
         )
         if None in (k, m, lag):
-            max_steps = options.max_steps or _PILOT_MAX_STEPS
+            max_steps = options.max_steps or (
+                _HOPELESS_MAX_STEPS if pilot.is_hopeless else _PILOT_MAX_STEPS
+            )
             times = pilot.meeting_times(settings, max_steps)
             if times.isinf().any():
                 pilot.auditor.check()

@@ -46,6 +46,10 @@ class Density(ABC):
         """Unconstrained points as the user may give them, in the shapes of the layout."""
         return points
 
+    def is_constrained(self, index: int) -> bool:
+        """Whether a coordinate is known to pass through a bijection, such as exp."""
+        return False
+
     def clamped_sites(self, positions: Tensor) -> list[str]:
         """Those at which a batch of visited points comes too near the edge of the support."""
         return []

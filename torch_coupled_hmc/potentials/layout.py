@@ -1,5 +1,6 @@
 """The map between flat vectors and named sites."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -72,6 +73,10 @@ class Layout:
                 return f"{name}[{','.join(map(str, place))}]" if shape else str(name)
             index -= size
         raise IndexError("The coordinate lies past the end of the point.")
+
+    def site_of(self, index: int) -> str:
+        ends = itertools.accumulate(self.sizes)
+        return next(name for name, end in zip(self.names or ["x"], ends) if index < end)
 
     def index(self, label: str | None) -> int:
         """The inverse of `label`. None stands for the only coordinate."""

@@ -56,6 +56,7 @@ class Survey(_LatentHandler):
         self.unconstrained: dict[str, Tensor] = {}
         self.discrete_names: list[str] = []
         self.angles: list[str] = []
+        self.constrained: list[str] = []
 
     def discrete(self, site: Any) -> None:
         self.discrete_names.append(site["name"])
@@ -69,7 +70,9 @@ class Survey(_LatentHandler):
             free = bijection.inv(value)
         self.angles += [site["name"]] * isinstance(bijection, Angle)
         self.unconstrained[site["name"]] = free.detach()
-        return bijection(free.detach().requires_grad_())
+        value = bijection(free.detach().requires_grad_())
+        self.constrained += [site["name"]] * (value.grad_fn is not None)
+        return value
 
 
 def _example_value(site: Site) -> Tensor:

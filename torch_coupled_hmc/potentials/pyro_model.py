@@ -67,6 +67,7 @@ class ModelDensity(Density):
             self.dtype = placement.dtype or widest_dtype(latents.values()) or torch.float32
             self._site_dtypes = {name: placement.dtype or v.dtype for name, v in latents.items()}
             self._discrete_names, self._angles = survey.discrete_names, survey.angles
+            self._constrained = survey.constrained
             self._plate_nesting = max(max_plate_nesting or 0, _batch_rank(trace))
             self.example = self.layout.flatten(latents).to(self.device, self.dtype)
             self._reported = self._reported_sites(trace, set(latents))
@@ -196,6 +197,9 @@ class ModelDensity(Density):
             for name in self._angles
             if name in points and points[name].shape[batch_dims:] == shapes[name][:-1]
         }
+
+    def is_constrained(self, index: int) -> bool:
+        return self.layout.site_of(index) in self._constrained
 
     def clamped_sites(self, positions: Tensor) -> list[str]:
         return edges.clamped_sites(

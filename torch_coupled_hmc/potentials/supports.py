@@ -15,12 +15,15 @@ from .pyro_sites import Site, UnsupportedModel, bounds_of, core_of
 def bijection_for(site: Site) -> Transform:
     if _is_angular(site["fn"]):
         return Angle()
-    support = _without_mixtures(site["fn"].support)
+    support = None
     try:
+        support = _without_infinite_ends(_without_mixtures(site["fn"].support), site)
         return biject_to(support)
     except NotImplementedError:
         if getattr(support, "is_discrete", False):
             problem = "is discrete with no finite support to sum over. Bound it (Categorical)"
+        elif support is None:
+            problem = "declares no support, and so has no bijection. Pass one in transforms"
         else:
             problem = f"has a support, {support}, with no bijection. Pass one in transforms"
         raise UnsupportedModel(
@@ -37,6 +40,25 @@ def _without_mixtures(support: Any) -> Any:
     elif isinstance(support, constraints.MixtureSameFamilyConstraint) and not bounds_of(support):
         return _without_mixtures(support.base_constraint)
     return support
+
+
+def _without_infinite_ends(support: Any, site: Site) -> Any:
+    """torch would stretch the unit interval by infinity."""
+    if isinstance(support, constraints.independent):
+        base = _without_infinite_ends(support.base_constraint, site)
+        is_kept = base is support.base_constraint
+        return (
+            support if is_kept else constraints.independent(base, support.reinterpreted_batch_ndims)
+        )
+    # A Uniform's ends are finite, and asking would make a branch of them.
+    is_uniform = isinstance(core_of(site["fn"]), torch.distributions.Uniform | dist.AffineBeta)
+    if is_uniform or not isinstance(support, constraints.interval):
+        return support
+    lower, upper = support.lower_bound, support.upper_bound
+    is_open = [bool(torch.as_tensor(end).isinf().all()) for end in (lower, upper)]
+    if is_open[1]:
+        return constraints.real if is_open[0] else constraints.greater_than(lower)
+    return constraints.less_than(upper) if is_open[0] else support
 
 
 def _is_angular(distribution: Any) -> bool:

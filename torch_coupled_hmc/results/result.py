@@ -20,6 +20,7 @@ from ..potentials.layout import Layout
 from ..potentials.observable import Observable
 from ..potentials.placement import Placement
 from ..randomness import make_generator
+from ..tuning.doubts import IMPROPER
 from ..tuning.settings import Settings
 from . import marginals, storage
 from .reliability import doubts_about_replicates, doubts_about_run
@@ -103,6 +104,8 @@ class Result:
 
     @functools.cached_property
     def warnings(self) -> list[str]:
+        if any(doubt.startswith(IMPROPER) for doubt in self.settings.warnings):
+            return list(self.settings.warnings)  # any other remedy would mislead
         doubts = doubts_about_run(self._estimates, self._layout)
         return [*dict.fromkeys([*self.settings.warnings, *doubts])]
 

@@ -4,6 +4,7 @@ from ..potentials.doubts import doubts_about_precision
 from ..potentials.potential import Potential
 from .exploration import Exploration
 
+IMPROPER = "The posterior is improper"
 _SEVERAL_MODES = (
     "If the posterior has several modes, break the symmetry between them, reparameterise, or treat "
     "each on its own."
@@ -12,7 +13,15 @@ _SEVERAL_MODES = (
 
 def doubts_about(exploration: Exploration, potential: Potential) -> tuple[str, ...]:
     positions, layout = exploration.history.positions, potential.density.layout
+    if exploration.improper_coordinate is not None:
+        return (
+            f"{IMPROPER}: its density does not fall as "
+            f"{layout.label(exploration.improper_coordinate)} runs off, so it has no finite mass "
+            "and no expectations. Give that site a proper prior.",
+        )
     doubts = doubts_about_precision(potential, positions.flatten(0, 1))
+    if exploration.is_hopeless and doubts:  # whatever else went wrong follows from it
+        return tuple(doubts)
     if exploration.persistence > 0.8:
         doubts.append(
             f"The pilot chains disagree about {layout.label(exploration.slowest_coordinate)}: each "

@@ -14,6 +14,7 @@ from ..couplings.indices import Maximal
 from ..dynamics.metric import Metric, UnitMetric
 from ..dynamics.trajectory import Dynamics, bytes_per_chain
 from ..potentials.auditor import Auditor
+from ..potentials.doubts import TOLERATED_NOISE
 from ..potentials.potential import Potential
 from ..progress import Progress
 from ..randomness import integers, normal, uniform
@@ -21,6 +22,7 @@ from ..transitions.multinomial import Multinomial
 from ..transitions.records import Pairing
 from . import metric_fit
 from .modes import History, find_other_mode, find_stragglers, worst_persistence
+from .propriety import coordinate_on_a_ridge, escaping_coordinate
 
 PILOT_BYTES = 2**29
 _STEPS_PER_WINDOW = 8
@@ -28,6 +30,10 @@ _MIN_WINDOWS, _MAX_WINDOWS = 5, 50
 _DIAGONAL_WINDOWS = 1
 _SCOUT_RELAUNCH_WINDOW = 1
 _MAX_NUM_STEPS = 128
+# With a wrong gradient the energy error grows with the duration, however fine the steps.
+NUM_STEPS_IF_FLAWED = 4
+# In nats. Beyond it, most moves are rejected by rounding alone.
+_CRIPPLING_NOISE = 1.0
 # In whitened time, where a Gaussian's period is 2 pi.
 _FIRST_DURATION, _MAX_DURATION = 4.0, 32.0
 
@@ -40,6 +46,8 @@ class Exploration(NamedTuple):
     persistence: float
     slowest_coordinate: int
     other_mode: Tensor | None
+    improper_coordinate: int | None
+    is_hopeless: bool  # no tuning could help
 
 
 def rejection_by_rounding(noise: float) -> float:
@@ -57,14 +65,18 @@ def explore(
 ) -> Exploration:
     explorer = _Explorer(potential, starts, full_mass, generator)
     progress.phase("Pilot: finding the typical set", _MIN_WINDOWS)
-    calm_windows = 0
+    calm_windows, improper = 0, None
     for window in range(_MAX_WINDOWS):
         calm_windows = calm_windows + 1 if explorer.run_window(window) else 0
         auditor.see(*(part[:, : len(starts)].flatten(0, 1) for part in explorer.history[:2]))
         progress.show(window + 1, f"window {window + 1}")
-        if calm_windows >= 2 and window + 1 >= _MIN_WINDOWS:
-            break
-    chains = explorer.history.chains(explorer.healthy)
+        chains = explorer.history.chains(explorer.healthy)
+        if window + 1 >= _MIN_WINDOWS:
+            improper = escaping_coordinate(potential, chains, starts)
+            if calm_windows >= 2 or improper is not None or explorer.is_crippled:
+                break
+    if improper is None:
+        improper = coordinate_on_a_ridge(potential, chains)
     scouts = explorer.history.chains(slice(len(starts), None))
     metric = explorer.dynamics.metric
     return Exploration(
@@ -74,6 +86,8 @@ def explore(
         calm_windows > 0,
         *worst_persistence(chains),
         find_other_mode(chains, scouts, explorer.dynamics),
+        improper,
+        improper is not None or explorer.is_crippled,
     )
 
 
@@ -87,7 +101,7 @@ class _Explorer:
         self._potential, self._full_mass, self._generator = potential, full_mass, generator
         self._num_chains = len(starts)
         self._duration, self._longest = _FIRST_DURATION, 4
-        self._level = math.inf
+        self._level, self._noise, self._num_noisy_windows = math.inf, 0.0, 0
         metric = metric_fit.fit_diagonal(starts, potential(starts)[1], UnitMetric(), robust=True)
         self.dynamics = Dynamics(potential, metric)
         self._state = self.dynamics.state_at(torch.cat([starts, starts[: len(starts) // 4]]))
@@ -98,6 +112,10 @@ class _Explorer:
     @property
     def typical_step_size(self) -> float:
         return float(self._step_sizes[: self._num_chains].median())
+
+    @property
+    def is_crippled(self) -> bool:
+        return self._num_noisy_windows >= 3
 
     def run_window(self, window: int) -> bool:
         """Report whether the chains look converged, and mix as well as length can make them."""
@@ -114,6 +132,11 @@ class _Explorer:
         level, spread = float(recent.median()), float(recent.quantile(0.8) - recent.quantile(0.2))
         is_level = abs(level - self._level) < 0.3 * spread + 0.3
         self._level = level
+        # Only steps that have collapsed raise the question of rounding.
+        if self.typical_step_size < self._first_step_size / 4 or self._noise > TOLERATED_NOISE:
+            best = healthy.potentials[-1].argsort()[: max(4, len(self.healthy) // 4)]
+            self._noise = self._potential.rounding_noise(healthy.positions[-1, best]) * is_level
+        self._num_noisy_windows = (self._num_noisy_windows + 1) * (self._noise > _CRIPPLING_NOISE)
         is_mixing = worst_persistence(healthy)[0] < 0.5
         could_lengthen = self._lengthen(wanted, is_level and not is_mixing)
         is_steady = 0.5 < self.typical_step_size / step_size < 2
@@ -129,6 +152,7 @@ class _Explorer:
         move, states = Multinomial(Maximal(), prefers_far=True), []
         pairing = Pairing.alone(len(self._step_sizes), self._generator)
         self._potential.expect(_STEPS_PER_WINDOW * num_steps, pairing.num_free)
+        wanted = 0.8 * max(0.2, 1 - rejection_by_rounding(self._noise))
         for _ in range(_STEPS_PER_WINDOW):
             momentum = normal(self._state.position, self._generator)
             step_sizes = self._step_sizes * (0.8 + 0.4 * uniform(self._step_sizes, self._generator))
@@ -136,7 +160,7 @@ class _Explorer:
                 self.dynamics, self._state, momentum, step_sizes, num_steps, pairing
             )
             acceptance = info.acceptance[:, None]
-            factor = torch.where(acceptance > 0.995, 2, (1.2 * (acceptance - 0.8)).exp())
+            factor = torch.where(acceptance > 0.995, 2, (1.2 * (acceptance - wanted)).exp())
             factor = torch.where(acceptance < 0.02, 0.25, factor)
             self._step_sizes = (self._step_sizes * factor).clamp(1e-20, 1e6)
             states.append(self._state)
@@ -147,7 +171,8 @@ class _Explorer:
         position = self._state.position
         fits = len(position) * bytes_per_chain(2 * self._longest, position) <= PILOT_BYTES
         if wanted > self._longest:
-            may_grow = fits and self._longest < _MAX_NUM_STEPS
+            most = NUM_STEPS_IF_FLAWED if self._potential.flaw else _MAX_NUM_STEPS
+            may_grow = fits and self._longest < most
             self._longest *= 1 + (may_grow and (is_too_short or self._longest < 16))
             return may_grow
         may_grow = self._duration < _MAX_DURATION

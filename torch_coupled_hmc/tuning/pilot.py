@@ -19,7 +19,7 @@ from ..transitions.nuts import NoUTurn
 from ..transitions.records import Pairing
 from ..transitions.transition import Algorithm, Transition
 from .doubts import doubts_about
-from .exploration import PILOT_BYTES, explore, rejection_by_rounding
+from .exploration import NUM_STEPS_IF_FLAWED, PILOT_BYTES, explore, rejection_by_rounding
 from .search import TRIAL_STEPS, Trial, search
 from .settings import Request, Settings
 
@@ -54,7 +54,7 @@ class Pilot:
             self.num_chains = 16
         self.auditor = Auditor(self.potential)
         self._last_trial: Trial | None = None
-        self._noise = 0.0
+        self._noise, self.is_hopeless = 0.0, False
 
     def untuned(self) -> Settings:
         """The kernel exactly as asked for, with Pyro's defaults for whatever was left out."""
@@ -69,7 +69,7 @@ class Pilot:
         if not self.request.adapt_step_size:
             return settings
         copies = position.repeat(8, 1)
-        settings = self._fit_scales(settings, settings.step_size, 2 * math.pi, copies)
+        settings = self._fit_scales(self.request, settings, settings.step_size, 2 * math.pi, copies)
         num_steps = self.request.num_steps_for(settings.step_size, 2 * math.pi)
         return replace(settings, num_steps=num_steps)
 
@@ -92,17 +92,21 @@ class Pilot:
             starts=pool,
             warnings=doubts_about(found, self.potential),
         )
-        self._noise = self.potential.rounding_noise(pool)
+        self._noise, self.is_hopeless = self.potential.rounding_noise(pool), found.is_hopeless
+        if (self.potential.flaw or self.is_hopeless) and tunes_length:
+            request = replace(request, num_steps=min(NUM_STEPS_IF_FLAWED, request.max_num_steps))
         is_metropolis = isinstance(self.algorithm.move, Metropolis)
         width = _widest_deviation(settings.metric.whiten(pool - pool[0]))
         duration = width * (_METROPOLIS_DURATION if is_metropolis else _DURATION)
         if request.adapt_step_size:
             guess = found.step_size if request.adapts_metric else request.step_size or width / 4
-            settings = self._fit_scales(settings, guess, duration, found.history.positions[-1])
+            settings = self._fit_scales(
+                request, settings, guess, duration, found.history.positions[-1]
+            )
         if not isinstance(self.algorithm.move, NoUTurn):
             num_steps = request.num_steps_for(settings.step_size, duration)
             settings = replace(settings, num_steps=num_steps)
-        if tunes_length or request.adapt_step_size:
+        if (tunes_length or request.adapt_step_size) and not self.is_hopeless:
             settings = self._search(settings, tunes_length)
         return settings
 
@@ -118,10 +122,15 @@ class Pilot:
         return max(minimum, min(count, fitting))
 
     def _fit_scales(
-        self, settings: Settings, step_size: float, duration: float, position: Tensor
+        self,
+        request: Request,
+        settings: Settings,
+        step_size: float,
+        duration: float,
+        position: Tensor,
     ) -> Settings:
         """Rejections go as the square of the step size, and the cube of the Langevin scale."""
-        request, potential = self.request, self.potential
+        potential = self.potential
         pairing = Pairing.alone(len(position), self.generator)
         state = settings.transition(self.algorithm, potential).dynamics.state_at(position)
         noise = rejection_by_rounding(self._noise)
@@ -191,7 +200,7 @@ class Pilot:
 def _widest_deviation(points: Tensor) -> float:
     """From the central 80%, which heavy tails do not inflate."""
     ordered, cut = points.sort(0).values, len(points) // 10
-    return max(float((ordered[-1 - cut] - ordered[cut]).max()) / 2.56, 1e-30)
+    return min(max(float((ordered[-1 - cut] - ordered[cut]).max()) / 2.56, 1e-30), 1e30)
 
 
 def _correction(acceptance: Tensor, wanted_rejection: float, order: int) -> float:
