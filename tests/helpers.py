@@ -75,3 +75,16 @@ def z_score(samples, expected):
 def z_between(first, second):
     variance = first.var(0) / len(first) + second.var(0) / len(second)
     return ((first.mean(0) - second.mean(0)) / variance.sqrt()).abs().max()
+
+
+def standard_model():
+    pyro.sample("mu", dist.Normal(0.0, 1.0))
+
+
+def upper_tail(threshold):
+    return math.erfc(threshold / math.sqrt(2)) / 2
+
+
+def assert_near(estimate, truth, site=None):
+    mean, error = (x if site is None else x[site] for x in (estimate.mean, estimate.stderr))
+    assert ((mean - torch.as_tensor(truth)).abs() <= 4.5 * error).all(), (mean, error, truth)

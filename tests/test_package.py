@@ -18,6 +18,23 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     assert abs(result.mean["mu"] - 1.5) < 4 * result.stderr["mu"]
 
 
+def test_private_parts_of_torch_stay_in_two_files():
+    private = re.compile(r"\btorch\.(\w+\.)*(_[a-zA-Z]|experimental)")
+    sources = (ROOT / "torch_coupled_hmc").rglob("*.py")
+    users = {path.name for path in sources if private.search(path.read_text(encoding="utf-8"))}
+    assert users == {"internals.py", "inductor.py"}
+
+
+def test_it_runs_without_them():
+    program = """
+import pyro, torch.fx.experimental.proxy_tensor as tracer, torch.utils._python_dispatch as modes
+del tracer.make_fx, modes.TorchDispatchMode, modes._disable_current_modes
+from tests.helpers import quick
+print(quick(num_pairs=4).run().path)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "loop"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):

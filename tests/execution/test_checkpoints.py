@@ -1,14 +1,19 @@
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
 
 from tests.helpers import fixed, gaussian, normal_model, quick, sampler
-from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC
-from torch_coupled_hmc.execution import dispatch
+from tests.released import HEADS, coin_sampler, once_slow_sampler
+from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, Result
+from torch_coupled_hmc.execution import checkpoints, dispatch
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def long_run(directory):
@@ -101,3 +106,33 @@ def test_extending_adds_new_pairs_to_the_old(tmp_path):
     torch.testing.assert_close(extended.expectation(lambda p: p["mu"]).replicates, replicates)
     with pytest.raises(ValueError, match="data differs"):
         driver.extend(first, 32, y + 1)
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path, shards_run):
+    directory = shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "copy")
+    (directory / "shard-000001-8.npz").unlink()
+    with pytest.raises(ValueError, match="its h differs"):
+        coin_sampler(threshold=0.9, checkpoint_dir=directory).run(HEADS)
+    resumed = coin_sampler(checkpoint_dir=directory).run(HEADS)
+    assert shards_run == [1]
+    torch.testing.assert_close(resumed.replicates, Result.load(FIXTURES / "coin_v1.npz").replicates)
+
+
+def test_its_shards_are_kept_though_the_model_is_now_on_a_faster_path(tmp_path, shards_run):
+    directory = shutil.copytree(FIXTURES / "checkpoint_loop_v1", tmp_path / "copy")
+    (directory / "shard-000001-32.npz").unlink()
+    resumed = once_slow_sampler(checkpoint_dir=directory).run()
+    assert (resumed.path, resumed.num_pairs, shards_run) == ("traced", 64, [1])
+
+
+def test_of_two_runs_that_claim_a_directory_at_once_one_is_refused(tmp_path, monkeypatch):
+    origin_of = checkpoints.origin_of
+
+    def let_a_rival_in(*args):
+        monkeypatch.undo()
+        quick(seed=1, checkpoint_dir=tmp_path).run()
+        return origin_of(*args)
+
+    monkeypatch.setattr(checkpoints, "origin_of", let_a_rival_in)
+    with pytest.raises(ValueError, match="its seed differs"):
+        quick(checkpoint_dir=tmp_path).run()

@@ -3,10 +3,12 @@ import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
-from tests.helpers import normal_model, quick, sampler
+from tests.helpers import assert_near, normal_model, quick, sampler
 from torch_coupled_hmc import CoupledMultinomialHMC, SlowPathWarning
 from torch_coupled_hmc.execution import workers
 from torch_coupled_hmc.execution.checkpoints import Checkpoints
@@ -78,3 +80,21 @@ def test_shards_shrink_to_the_memory_budget():
     result = quick(max_shard_bytes=50_000).run()
     assert result._num_shards > 1
     assert len(result.replicates.unique(dim=0)) == 64
+
+
+SHIFT = 0.0
+
+
+def fitted():
+    scale = pyro.param("scale", torch.tensor(1.0), constraint=dist.constraints.positive)
+    pyro.sample("mu", dist.Normal(pyro.param("loc", torch.tensor(0.0)) + SHIFT, scale))
+
+
+def test_a_worker_gets_the_parameter_store_and_no_other_density_passes(monkeypatch):
+    pyro.get_param_store()["loc"] = torch.tensor(3.0)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        driver = sampler(CoupledMultinomialHMC(fitted), 64, executor=executor)
+        assert_near(driver.run(), 3.0, "mu")
+        monkeypatch.setitem(globals(), "SHIFT", 1.0)
+        with pytest.warns(SlowPathWarning, match="worker's model or data differs"):
+            assert_near(driver.run(), 4.0, "mu")

@@ -16,7 +16,7 @@ ContinuousBernoulli(logits=r) | Delta(torch.tensor(1.0), r) | Dirichlet(w) | Dir
 DiscreteHMM(v, A, Normal(u, a), duration=4) | Exponential(a) | ExtendedBetaBinomial(a, b, 4)
 ExtendedBinomial(4, p) | FisherSnedecor(a, b) | FoldedDistribution(Normal(r, a)) | Gamma(a, b)
 GammaGaussianHMM(Gamma(a, b), mvn, A / 9, mvn, A, mvn, duration=2) | GammaPoisson(a, b)
-GaussianHMM(mvn, A / 9, mvn, A, mvn, duration=3) | GaussianScaleMixture(w, u, w.flip(0))
+GaussianHMM(mvn, A / 9, mvn, A, mvn, duration=3)
 GeneralizedPareto(r, a, p) | Geometric(p) | GroupedNormalNormal(v, w, a, torch.tensor([0, 2, 2, 1]))
 Gumbel(r, a) | HalfCauchy(a) | HalfNormal(a) | ImproperUniform(constraints.ordered_vector, (), (3,))
 Independent(Normal(v, w), 1) | InverseGamma(a, b) | Kumaraswamy(a, b) | Laplace(r, a)
@@ -47,10 +47,10 @@ GaussianMRF(MultivariateNormal(v[:1], one), MultivariateNormal(u[:2], w[:2].diag
 RECIPES = [
     recipe.strip() for line in RECIPES.splitlines() for recipe in line.split(" | ") if recipe
 ]
-# Base classes, and those with no density to differentiate.
+# Base classes, and those with no density that plain autograd can differentiate.
 LEFT_OUT = {
     *("Distribution", "ExponentialFamily", "TorchDistribution", "Rejector", "Empirical"),
-    *("LinearHMM", "MaskedDistribution", "ExpandedDistribution"),
+    *("LinearHMM", "MaskedDistribution", "ExpandedDistribution", "GaussianScaleMixture"),
 }
 # Neither has a density over values of its own shape.
 NO_PRIORS = ("Delta", "GroupedNormalNormal")

@@ -1,12 +1,15 @@
+import contextlib
 import io
 from pathlib import Path
 
 import numpy as np
+import pyro
 import pytest
 import torch
 
-from tests.helpers import normal_model, quick, sampler
-from torch_coupled_hmc import CoupledMultinomialHMC, Result
+from tests.helpers import fixed, normal_model, quick, sampler
+from tests.released import HEADS, coin, coin_sampler
+from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning, Result
 from torch_coupled_hmc.results import storage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -34,6 +37,48 @@ def test_a_version_1_file_opens_whole_and_can_be_extended():
     torch.testing.assert_close(result.expectation(lambda p: p["twice"]).mean, result.mean["twice"])
     extended = sampler(CoupledMultinomialHMC(normal_model)).extend(result, 8, Y)
     assert torch.equal(extended.replicates["mu"][:-8], result.replicates["mu"])
+
+
+def test_a_version_1_result_refuses_another_model_or_h():
+    result = Result.load(FIXTURES / "coin_v1.npz")
+    assert not coin_sampler().extend(result, 24, HEADS).warnings
+    with pytest.raises(ValueError, match="its h differs"):
+        coin_sampler(threshold=0.96).extend(result, 8, HEADS)
+    with pytest.raises(ValueError, match="its model or data differs"):
+        coin_sampler(model=pyro.poutine.scale(coin, 1.001)).extend(result, 8, HEADS)
+
+
+def test_a_model_is_known_by_what_it_computes():
+    def rewritten(x):
+        squares = torch.empty(2)
+        squares[:] = x * x
+        return 0.5 * squares[1] + 0.5 * squares[0]
+
+    first = quick().run()
+    assert (
+        quick(fixed(rewritten)).extend(quick(fixed(rewritten)).extend(first, 8), 8).num_pairs == 80
+    )
+
+
+def test_added_pairs_that_disagree_are_reported():
+    first = quick().run()
+    first._estimates.replicates.add_(1)
+    with pytest.warns(ReliabilityWarning, match="added pairs disagree"):
+        quick().extend(first, 64)
+
+
+def test_no_flipped_bit_of_any_header_loads_as_something_else(tmp_path):
+    path = tmp_path / "file"
+    storage.save(path, {"values": torch.arange(3000.0).view(30, 100)}, "shard")
+    whole, cpu = path.read_bytes(), torch.device("cpu")
+    start = whole.index(b"array_0.npy")
+    for place in [*range(start - 30, start + 170), *range(len(whole) - 150, len(whole))]:
+        for bit in range(8):
+            spoiled = bytearray(whole)
+            spoiled[place] ^= 1 << bit
+            with contextlib.suppress(storage.UnreadableFile):
+                values = storage.from_bytes(bytes(spoiled), "shard", cpu)["values"]
+                assert torch.equal(values, torch.arange(3000.0).view(30, 100))
 
 
 def foreign_archive(**arrays):

@@ -102,3 +102,14 @@ def test_arviz_gets_each_chain_in_order_with_a_caveat(estimator):
 
     assert draws(3, 12).shape == (64, 10, 2)
     assert (draws(3, 12)[:, 2] == draws(5, 5)[:, 0]).all()
+
+
+def test_arviz_keeps_a_site_named_like_a_dimension():
+    pytest.importorskip("arviz")
+    start = {"draw": torch.zeros(()), "chain": torch.zeros(2), "chain_": torch.zeros(())}
+    kernel = fixed(lambda point: sum(map(gaussian, point.values())))
+    result = sampler(kernel, 4, initial_params=start, m=6).run()
+    with pytest.warns(UserWarning, match="'draw' is called 'draw_'"):
+        posterior = result.to_arviz()["posterior"]
+    assert set(posterior.data_vars) == {"draw_", "chain__", "chain_"}
+    assert posterior["chain__"].shape[2:] == (2,)

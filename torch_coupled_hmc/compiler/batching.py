@@ -18,7 +18,8 @@ from .transcripts import Transcript, transcribe
 _MAX_BRANCHES = 8
 # Each takes two dozen plain calls.
 _MAX_NOISE_CHECKS = 4
-_CALLS_BEFORE_A_COMPLAINT = 100
+# Early in a run, chains are far out and take branches that they will not take again.
+_CALLS_BEFORE_A_COMPLAINT = 1000
 
 
 class BatchedFunction:
@@ -39,6 +40,7 @@ class BatchedFunction:
         """Start afresh."""
         self.probes, self.seems_random = probes, False
         self.traces: list[Trace] = []
+        self.precision = torch.finfo(probes.dtype).eps  # of the narrowest dtype known to be used
         self._may_trace, self._may_compile = limit != "loop", limit == "compiled"
         self._first_transcript: tuple[Tensor, Transcript] | None = None
         self._num_calls = self._num_branches_run = 0
@@ -56,11 +58,6 @@ class BatchedFunction:
     def elements_per_row(self) -> float:
         """A measure of the cost of one more row."""
         return sum(trace.elements_per_row for trace in self.traces) if self.traces else math.inf
-
-    @property
-    def precision(self) -> float:
-        """The machine epsilon of the narrowest dtype that the function is known to use."""
-        return max([torch.finfo(self.probes.dtype).eps, *(each.precision for each in self.traces)])
 
     def __call__(self, points: Tensor, seed: int = 0) -> tuple[Tensor, ...]:
         if not self.traces:
@@ -191,7 +188,7 @@ class BatchedFunction:
             tried += 1
         self._num_calls += 1
         self._num_branches_run += tried
-        if self._num_branches_run > 1.5 * self._num_calls > _CALLS_BEFORE_A_COMPLAINT:
+        if self._num_branches_run / 1.5 > self._num_calls > _CALLS_BEFORE_A_COMPLAINT:
             self.warn(
                 "branches in Python on a latent value, so each branch is evaluated for the whole "
                 "batch, which is slower than torch.where would be"
@@ -208,6 +205,7 @@ class BatchedFunction:
             with self.plain.scope(0), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the loop has shown the function's own already
                 trace = Trace(self.plain.function, points[0])
+            self.precision = max(self.precision, trace.precision)
             points = torch.cat([points[:1], self.probes]) if self.traces else points
             self._check_constants(trace, points)
             self._check(trace, points)

@@ -23,6 +23,7 @@ _CLASS_LOSSES = (
 )
 _DIVISIONS = (aten.floor_divide, aten.remainder, aten.fmod, aten.div)
 _ITERATIVE = (aten._linalg_eigh, aten._linalg_svd, aten.linalg_eig, aten.linalg_matrix_exp)
+_NOT_A_CHANCE = "should be between 0 and 1"
 
 
 class Guarded(NamedTuple):
@@ -35,8 +36,8 @@ class Guarded(NamedTuple):
 
 
 def is_bad_operand(error: Exception) -> bool:
-    """Whether it is how torch reports an index or a divisor that `guard` would have replaced."""
-    signs = "out of bounds", "out of range", "ZeroDivisionError"
+    """Whether it is how torch reports an operand that `guard` would have replaced."""
+    signs = "out of bounds", "out of range", "ZeroDivisionError", _NOT_A_CHANCE
     return isinstance(error, IndexError | RuntimeError) and any(s in str(error) for s in signs)
 
 
@@ -84,6 +85,9 @@ def guard(op: Any, args: Any, kwargs: Any, varies: Callable[[Any], bool]) -> Gua
         if not torch.result_type(given["self"], given["other"]).is_floating_point:
             given["other"] = replaced(given["other"], lambda other: other + (other == 0))
             error = RuntimeError("ZeroDivisionError")
+    elif packet is aten.binary_cross_entropy:
+        given["self"] = replaced(given["self"], lambda chance: chance.nan_to_num().clamp(0, 1))
+        error = RuntimeError(f"all elements of input {_NOT_A_CHANCE}")
     elif packet in _ITERATIVE:
         given[first] = replaced(given[first], lambda matrix: matrix.nan_to_num(0, 0, 0))
         error = torch.linalg.LinAlgError("the matrix is not finite")

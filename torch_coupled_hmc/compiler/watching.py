@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..trees import map_tensors, tensors
-from .hazards import guard
+from .hazards import guard, is_bad_operand
 from .internals import DispatchMode, aten, schema_of, unwatched
 
 
@@ -93,6 +93,8 @@ class OperationWatcher(DispatchMode):
             result = self._run(func, args, kwargs, varies)
         except Exception as error:
             is_explained = len(self.hazards) > num_hazards or error is self.planted
+            if is_bad_operand(error):
+                operands = [operand for operand in operands if not operand.is_floating_point()]
             if not (is_explained or _fails_for_any_values(func, args, kwargs)):
                 self.note_reads(operands)  # the caller may catch it, and learn of them
             raise
@@ -111,6 +113,17 @@ class OperationWatcher(DispatchMode):
                 self.note_hazard(args[0].any(), torch.linalg.LinAlgError("factorisation failed"))
             with unwatched():
                 return func(*args, **kwargs)
+        if func is aten.cholesky.default:  # which checks for failure out of our sight
+            factor, status = torch.linalg.cholesky_ex(
+                args[0], upper=any([*args[1:], *kwargs.values()])
+            )
+            self._run(
+                aten._linalg_check_errors.default,
+                (status, "cholesky"),
+                {"is_matrix": status.ndim == 0},
+                varies,
+            )
+            return factor
         if func in (aten.equal.default, aten.allclose.default) and varies:
             if func is aten.equal.default and args[0].shape != args[1].shape:
                 return False

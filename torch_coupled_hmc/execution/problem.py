@@ -48,16 +48,17 @@ class Problem:
 
     def __init__(self, recipe: Recipe, limits: dict[str, str] | None = None) -> None:
         self.recipe, self.limits = recipe, dict(limits or {})
-        self.target = prepare_target(
-            recipe.source,
-            recipe.args,
-            recipe.kwargs,
-            init=recipe.init,
-            initial_params=recipe.initial_params,
-            requested=recipe.placement,
-            seed=derive_seed(recipe.seed, Stream.SETUP),
-            is_one_chain=recipe.is_one_chain,
-        )
+        with exact_arithmetic(torch.device("cpu")):  # the device is not known yet
+            self.target = prepare_target(
+                recipe.source,
+                recipe.args,
+                recipe.kwargs,
+                init=recipe.init,
+                initial_params=recipe.initial_params,
+                requested=recipe.placement,
+                seed=derive_seed(recipe.seed, Stream.SETUP),
+                is_one_chain=recipe.is_one_chain,
+            )
         density, _, probes = self.target
         with exact_arithmetic(density.device):
             self.potential = Potential(

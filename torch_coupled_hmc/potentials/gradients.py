@@ -1,4 +1,4 @@
-"""Find, by finite differences, where autograd misses part of the potential's slope."""
+"""Find, by finite differences, where autograd misses part of the slope, and make up for it."""
 
 import contextlib
 import itertools
@@ -11,30 +11,56 @@ from ..compiler.comparison import tolerance, widths_of
 from .layout import Layout
 
 _GROUPS, _NUM_PROBES, _STEPS = 6, 3, (1e-1, 1e-2, 1e-3, 1e-4)
+# Each costs two more evaluations for every gradient.
+MAX_MENDED = 4
 
 
-def find_cut_gradient(potential: BatchedFunction, layout: Layout) -> str | None:
-    """The name of one such site, or for a bare tensor of one such coordinate."""
+def find_cuts(potential: BatchedFunction, layout: Layout) -> dict[str, range]:
+    """Some such sites with their coordinates: all of them, if they are few enough to mend.
+
+    Each coordinate of a bare tensor counts as a site.
+    """
     sizes = layout.sizes if layout.names else [1] * layout.size
-    bounds, suspects = [0, *itertools.accumulate(sizes)], range(len(sizes))
+    bounds, waiting = [0, *itertools.accumulate(sizes)], [range(len(sizes))]
+    cuts: dict[str, range] = {}
     with contextlib.suppress(Exception):  # these points are our own, and the run may never go there
-        while suspects:
+        while waiting and len(cuts) <= MAX_MENDED:
+            suspects = waiting.pop()
             count = -(-len(suspects) // _GROUPS)
             groups = [suspects[start : start + count] for start in range(0, len(suspects), count)]
-            is_cut = _are_cut(potential, [slice(bounds[g.start], bounds[g.stop]) for g in groups])
-            suspects = next(itertools.compress(groups, is_cut), range(0))
-            if len(suspects) == 1:
-                return layout.names[suspects[0]] if layout.names else layout.label(suspects[0])
-    return None
+            spans = [range(bounds[group.start], bounds[group.stop]) for group in groups]
+            for group, span in itertools.compress(zip(groups, spans), _are_cut(potential, spans)):
+                if len(group) > 1:
+                    waiting.append(group)
+                else:
+                    cuts[layout.names[group[0]] if layout.names else layout.label(span[0])] = span
+    return cuts
 
 
-def _are_cut(potential: BatchedFunction, groups: list[slice]) -> list[bool]:
+def mended(potential: BatchedFunction, points: Tensor, columns: list[int]) -> tuple[Tensor, Tensor]:
+    """The potential, and its gradient with central differences in `columns`.
+
+    Leapfrog keeps the target under any force that depends on the position alone.
+    """
+    steps = points.new_zeros(len(columns), 1, points.shape[1])
+    steps[range(len(columns)), 0, columns] = potential.precision ** (1 / 3)
+    steps = steps * (1 + 1e-2 * points.abs())
+    ends = torch.cat([points[None], points + steps, points - steps])
+    values, gradients = (x.unflatten(0, ends.shape[:2]) for x in potential(ends.flatten(0, 1)))
+    (ahead, behind), gradient = values[1:].chunk(2), gradients[0].clone()
+    slopes = ((ahead - behind) / (2 * steps.sum(2))).T
+    gradient[:, columns] = slopes.where(slopes.isfinite(), gradient[:, columns])
+    return values[0], gradient
+
+
+def _are_cut(potential: BatchedFunction, groups: list[range]) -> list[bool]:
     """A cut shows as the same error at two step sizes. Rounding, kinks and curvature do not."""
     probes, widths = potential.probes[:_NUM_PROBES], widths_of(potential.probes)
     weights = widths * torch.arange(1, 1 + len(widths), device=widths.device).square().sin()
     directions = probes.new_zeros(len(groups), 1, len(widths))
     for direction, group in zip(directions, groups):
-        direction[0, group] = weights[group] / max(1, group.stop - group.start) ** 0.5
+        span = slice(group.start, group.stop)
+        direction[0, span] = weights[span] / max(1, len(group)) ** 0.5
     offsets = probes.new_tensor(_STEPS)[:, None, None, None] * directions
     ends = torch.stack([probes + offsets, probes - offsets])
     values, slopes = (x.unflatten(0, ends.shape[:-1]) for x in potential(ends.flatten(0, -2)))

@@ -14,7 +14,7 @@ from ..compiler.compiling import TensorFunction
 from ..compiler.fusing import Examples, Fused, Fuser
 from ..exceptions import SlowPathWarning
 from .density import Density
-from .gradients import find_cut_gradient
+from .gradients import MAX_MENDED, find_cuts, mended
 
 # A rough cost model, in seconds. It reads no clock, so that one seed gives one result.
 _COMPILATION_COST = 18.0
@@ -35,7 +35,7 @@ class Potential:
         limit: The fastest path allowed.
 
     Attributes:
-        flaw: What is known to be wrong with the gradient, as a sentence, or "".
+        flaw: What is wrong with the gradient and cannot be mended, as a sentence, or "".
     """
 
     def __init__(
@@ -46,10 +46,8 @@ class Potential:
         self.density, self.batched = density, BatchedFunction(density.plain, probes, limit=limit)
         if self.batched.seems_random:
             _check_deterministic(density, probes.repeat(_REPEATS_IF_RANDOM, 1))
-        self.flaw = _flaw_in_gradient(self.batched, density)
-        if self.flaw:
-            message = f"{self.flaw} The answer is not affected, but pairs may meet slowly or never."
-            warnings.warn(message, SlowPathWarning, stacklevel=2)
+        self.flaw, self._mended_columns = "", list[int]()
+        self._attend_to_cuts()
         self._jit_compile, self._dimension = jit_compile, density.layout.size
         self._forgone_saving = 0.0
         self._fuser = Fuser(self.batched)
@@ -64,12 +62,14 @@ class Potential:
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         self.num_gradients += len(positions)
+        if self._mended_columns:
+            return mended(self.batched, positions, self._mended_columns)
         value, gradient = self.batched(positions)
         return value, gradient
 
     def fuse(self, step: TensorFunction, option: Hashable, examples: Examples) -> Fused | None:
         """A `Fuser` that counts gradients, for a `step` that evaluates the potential once."""
-        fused = self._fuser(step, option, examples)
+        fused = None if self._mended_columns else self._fuser(step, option, examples)
         if fused is None:
             return None
 
@@ -122,6 +122,23 @@ class Potential:
             if self._forgone_saving > cost:
                 self.batched.compile()
 
+    def _attend_to_cuts(self) -> None:
+        cuts = find_cuts(self.batched, self.density.layout)
+        if not cuts:
+            return
+        flaw = (
+            f"The gradient with respect to {', '.join(map(repr, cuts))} is cut or wrong: finite "
+            "differences find a slope that autograd does not. Look for .detach(), .data, .item(), "
+            "NumPy, torch.Tensor([...]) or torch.no_grad() on the way to the density."
+        )
+        columns = [column for span in cuts.values() for column in span]
+        if len(columns) <= MAX_MENDED:
+            self._mended_columns, upshot = columns, "differences stand in for it, which is slow"
+        else:
+            self.flaw, upshot = flaw, "pairs may meet slowly or never"
+        message = f"{flaw} The answer is not affected, but {upshot}."
+        warnings.warn(message, SlowPathWarning, stacklevel=2)
+
 
 def _check_deterministic(density: Density, probes: Tensor) -> None:
     first, _ = density.plain(probes, seed=1)
@@ -151,15 +168,4 @@ def _check_differentiable(density: Density, probes: Tensor) -> None:
     raise ValueError(
         f"{density.name} has no gradient with respect to the point. Compute it with torch "
         "functions, without .detach(), .item(), NumPy or torch.no_grad()."
-    )
-
-
-def _flaw_in_gradient(batched: BatchedFunction, density: Density) -> str:
-    name = find_cut_gradient(batched, density.layout)
-    if name is None:
-        return ""
-    return (
-        f"The gradient with respect to {name!r} is cut or wrong: finite differences find a slope "
-        "that autograd does not. Look for .detach(), .data, .item(), NumPy, torch.Tensor([...]) or "
-        "torch.no_grad() between it and the density."
     )

@@ -1,5 +1,6 @@
 """Every fast path gives the values of the plain one."""
 
+import copy
 import math
 
 import pyro
@@ -33,6 +34,17 @@ def test_common_models_are_batched(name):
 
 MATRIX = torch.arange(12.0, dtype=torch.float64).view(4, 3).sin()
 INDEX = torch.tensor([2, 0, 0, 1])
+LAYER = torch.nn.Linear(3, 3, dtype=torch.float64)
+
+
+def filled(x):
+    table = torch.empty(3, 4)
+    table[:, 1:] = x.outer(x)
+    table[:, 0].fill_(x[0])
+    table.diagonal().fill_(0)
+    return table
+
+
 FUNCTIONS = {
     "products": lambda x: (MATRIX @ x).square().sum() + x @ x + (x.outer(x) @ MATRIX.T).sin().sum(),
     "indexing": lambda x: (
@@ -51,15 +63,41 @@ FUNCTIONS = {
     "masks": lambda x: x[MATRIX[1] > 0].sum() ** 2 + x.clamp(-0.5, 0.5).masked_fill(x > 1, 2).sum(),
     "logits": lambda x: -dist.Bernoulli(logits=MATRIX @ x).log_prob(INDEX.eq(0).double()).sum(),
     "writes to its input": lambda x: x.mul_(2).square().sum(),
+    "scalars": lambda x: gaussian(x) + (x[0] > 0).sum() * x[1].sum() + (x[2].long() ** 2.0).sum(),
+    "slice assignment": lambda x: filled(x).sin().sum(),
+    "validation": lambda x: -dist.HalfNormal(x[0].exp(), validate_args=True).log_prob(x**2).sum(),
+    "copies": lambda x: gaussian(x * copy.deepcopy(LAYER)(x)) + torch.equal(x / 2, x / 2),
     "convolution": lambda x: torch.conv1d(x[None, None], MATRIX[:, None, :2]).tanh().sum(),
 }
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_operations_are_batched(name):
+def test_operations_are_batched(name, capfd):
     problem = problem_of(fixed(FUNCTIONS[name]), init=normal_init(3))
     assert problem.potential.path == "traced"
     assert_agrees_with_a_loop(problem)
+    assert capfd.readouterr().err == ""
+
+
+def test_a_gaussian_process_keeps_the_accuracy_of_a_solve():
+    x = torch.linspace(0, 1, 100)
+    factor = torch.linalg.cholesky(
+        (-((x[:, None] - x) / 0.3).square() / 2).exp() + 1e-6 * x.new_ones(100).diag()
+    ).float()
+    points = (torch.randn(64, 100) @ factor.double().T).float()
+    exact = -dist.MultivariateNormal(0 * x, scale_tril=factor.double()).log_prob(points.double())
+    torch.set_default_dtype(torch.float32)
+    law = dist.MultivariateNormal(torch.zeros(100), scale_tril=factor)
+    problem = problem_of(fixed(lambda f: -law.log_prob(f)), init=lambda n: points[:n])
+    plain = problem.target.density.plain(points)[0]
+    assert problem.potential.path == "traced"
+    assert (problem.potential(points)[0] - exact).std() < 2 * (plain - exact).std()
+
+
+def test_a_prior_built_outside_the_model_makes_no_branch():
+    prior = dist.Normal(0.0, 1.0).expand([3]).to_event(1)
+    potential = problem_of(CoupledMultinomialHMC(lambda: pyro.sample("x", prior))).potential
+    assert [trace.is_conditional for trace in potential.batched.traces] == [False]
 
 
 @pytest.mark.parametrize("name", ["multinomial_counts", "enumerated_mixture", "gaussian_process"])

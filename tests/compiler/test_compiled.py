@@ -16,7 +16,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.helpers import fixed, gaussian, normal_init, problem_of, quick
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Settings, SlowPathWarning
-from torch_coupled_hmc.compiler import compiling, fusing, stages, trace
+from torch_coupled_hmc.compiler import compiling, fusing, inductor, stages, trace
 from torch_coupled_hmc.compiler.batching import BatchedFunction
 from torch_coupled_hmc.compiler.identities import share_exponentials
 from torch_coupled_hmc.dynamics.metric import DenseMetric, LowRankMetric
@@ -188,3 +188,23 @@ def test_without_a_compiler_the_run_goes_on(tmp_path):
     assert finished.stdout.strip() == "traced"
     assert finished.stderr.count("SlowPathWarning") == 1
     assert "g++" in finished.stderr
+
+
+def test_an_index_from_a_diverged_row_aborts_nothing():
+    table, times = torch.linspace(0, 1, 11), torch.linspace(0.1, 1, 300)
+
+    def potential(x):
+        return gaussian(x) + table[((x[0] * times).sigmoid() * 9.99).long()].mean()
+
+    compiled = problem_of(fixed(potential, jit_compile=True), init=normal_init(1)).potential
+    points = torch.randn(200, 1).index_fill(0, torch.tensor([150]), math.nan)
+    assert compiled.path == "compiled"
+    assert compiled(points)[0].isnan().nonzero().flatten().tolist() == [150]
+
+
+def test_torch_compile_takes_over_if_inductors_insides_have_changed(monkeypatch):
+    monkeypatch.setattr(inductor, "_compile", lambda *_: lambda arguments: 1 / 0)
+    kernel = fixed(lambda x: x.cosh().sum(), jit_compile=True)
+    potential, points = problem_of(kernel, init=normal_init(2)).potential, torch.randn(9, 2)
+    assert potential.path == "compiled"
+    torch.testing.assert_close(potential(points), (points.cosh().sum(1), points.sinh()))

@@ -1,0 +1,184 @@
+"""Faults are planted where no starting point sees them. The answer must still be right."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from tests.helpers import assert_near, fixed, gaussian, normal_init, quick, sampler, upper_tail
+from torch_coupled_hmc import CoupledMultinomialHMC, Result, SlowPathWarning
+from torch_coupled_hmc.compiler import fusing, stages, trace
+from torch_coupled_hmc.compiler.witness import Witness
+
+NEAR = {"init": torch.distributions.Normal(torch.zeros(2, dtype=torch.float64), 0.2)}
+
+
+@pytest.fixture
+def plant(monkeypatch):
+    """Spoil the first output of the traces with this many, beyond x[0] = 2."""
+
+    def planter(num_outputs, error, threshold=2):
+        evaluate = trace.Trace.evaluate
+
+        def spoiled(self, points):
+            first, *rest = evaluate(self, points)
+            if self._num_outputs == num_outputs:
+                is_far = (points[:, 0] > threshold).view(-1, *[1] * (first.ndim - 1))
+                first = torch.where(is_far, first + error, first)
+            return first, *rest
+
+        monkeypatch.setattr(trace.Trace, "evaluate", spoiled)
+
+    return planter
+
+
+@pytest.fixture
+def compiler(monkeypatch):
+    """Stands in for Inductor, and passes what `spoils` selects through `how`."""
+
+    def install(spoils, how):
+        def compile_for_any_rows(program, *_):
+            if not spoils(program):
+                return program.function
+            return lambda *tensors: how(program.function(*tensors), *tensors)
+
+        for module in (trace, fusing, stages):
+            monkeypatch.setattr(module, "compile_for_any_rows", compile_for_any_rows)
+
+    stages._compiled.cache_clear()
+    yield install
+    stages._compiled.cache_clear()
+
+
+def assert_is_redone(driver, expected, path):
+    with pytest.warns(SlowPathWarning, match="done again"):
+        result = driver.run()
+    assert result.path == path
+    torch.testing.assert_close(result.replicates, expected.replicates)
+    return result
+
+
+@pytest.mark.parametrize("error", [0.01, math.nan, 50.0], ids=["slight", "wall", "cliff"])
+def test_a_potential_that_is_wrong_in_the_tail(plant, error):
+    def driver():
+        return quick(fixed(lambda x: gaussian(x) + 1e6), 32, estimator="point", m=30, **NEAR)
+
+    expected = driver().run()
+    plant(2, error)
+    assert_is_redone(driver(), expected, "loop")
+
+
+def test_nats_count_however_large_the_potential_is_in_float32(plant):
+    torch.set_default_dtype(torch.float32)
+    plant(2, 0.1)
+    with pytest.warns(SlowPathWarning, match="done again"):
+        quick(fixed(lambda x: gaussian(x) + 1e4), 32, m=30, init=normal_init(2, 0.0, 0.2)).run()
+
+
+def test_the_pilot_is_audited_too(plant):
+    plant(2, 0.5)
+    kernel = CoupledMultinomialHMC(potential_fn=gaussian)
+    with pytest.warns(SlowPathWarning, match="done again"):
+        sampler(kernel, 2, k=0, m=0, lag=1, **NEAR).run()
+
+
+def test_an_h_that_is_wrong_in_the_tail_leaves_the_potential_fast(plant):
+    expected = quick(estimator="point", **NEAR).run()
+    plant(1, 1.0)
+    assert_is_redone(quick(estimator="point", **NEAR), expected, "traced")
+
+
+def test_a_later_expectation_is_audited(plant):
+    result = quick(**NEAR).run()
+    plant(1, 1.0, threshold=2.5)
+    with pytest.warns(SlowPathWarning, match="other values"):
+        assert_near(result.expectation(lambda x: x[0] > 2.5), upper_tail(2.5))
+
+
+def test_shards_that_passed_are_redone_with_the_rest_and_stay_redone(plant, tmp_path):
+    options = {"estimator": "point", "shard_size": 4, **NEAR}
+    expected = quick(**options).run()
+    plant(1, 1.0, threshold=2.3)
+    with ThreadPoolExecutor(2) as executor:
+        driver = quick(executor=executor, checkpoint_dir=tmp_path, **options)
+        assert_is_redone(driver, expected, "traced").save(tmp_path / "result")
+        torch.testing.assert_close(driver.run().replicates, expected.replicates)
+    extended = quick(**options).extend(Result.load(tmp_path / "result"), 8)
+    assert not extended.warnings
+
+
+def test_each_branch_is_audited(monkeypatch):
+    """No extreme takes the narrow branch, which goes wrong only once the chains have started."""
+
+    def h(x):
+        return 2 * x[1] if (x[0] - 0.6).abs() < 0.01 else x[1]
+
+    def spoiled(self, points):
+        first, *rest = evaluate(self, points)
+        is_narrow = self.is_conditional and all(self._reads.values())
+        return first + (is_narrow and len(points) > 8), *rest
+
+    evaluate, options = trace.Trace.evaluate, {"h": h, "estimator": "point", **NEAR}
+    expected = quick(**options).run()
+    monkeypatch.setattr(trace.Trace, "evaluate", spoiled)
+    assert_is_redone(quick(**options), expected, "traced")
+
+
+def far(tensor):
+    return tensor[:, :1] > 2
+
+
+@pytest.mark.parametrize(
+    ("spoils", "how", "path"),
+    [
+        (
+            lambda program: getattr(program.function, "__name__", "") == "evaluate",
+            lambda outputs, x: (outputs[0], *(g + far(x) for g in outputs[1:])),
+            "traced",
+        ),
+        (
+            lambda program: "advance" in repr(program.function),
+            lambda outputs, *given: (outputs[0] + far(given[5]),),
+            "compiled",
+        ),
+        (
+            lambda program: "_sums_over" in repr(program.function),
+            lambda outputs, _, positions, weights: (outputs[0] + far(positions[0]), outputs[1]),
+            "compiled",
+        ),
+        (
+            lambda program: "_launch" in repr(program.function),
+            lambda outputs, *_: [1.01 * output for output in outputs],
+            "compiled",
+        ),
+    ],
+    ids=["gradient", "leapfrog", "sums", "stage"],
+)
+def test_compiled_code_that_is_wrong(compiler, spoils, how, path):
+    expected = quick(m=30, **NEAR).run()
+    compiler(spoils, how)
+    assert_is_redone(quick(fixed(gaussian, jit_compile=True), m=30, **NEAR), expected, path)
+
+
+@pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning")
+def test_rounding_alone_is_no_disagreement():
+    torch.set_default_dtype(torch.float32)
+    design = 30 * torch.randn(4000, 3)
+    response = design @ torch.ones(3) + 1000 + torch.randn(4000)
+
+    def potential(x):
+        return (response - design @ x[:3] - x[3]).square().sum() / 2
+
+    kernel = CoupledMultinomialHMC(potential_fn=potential)
+    assert sampler(kernel, 32, m=20, initial_params=torch.zeros(4)).run().path == "traced"
+
+
+def test_a_witness_keeps_the_extremes_of_all_that_it_saw():
+    witness, points = Witness(), torch.randn(300, 50, 3)
+    for batch in points:
+        witness.see(batch, batch.sum(1))
+    points, kept = points.flatten(0, 1), witness.extremes()
+    assert torch.equal(kept.amax(0), points.amax(0)) and torch.equal(kept.amin(0), points.amin(0))
+    assert kept.sum(1).max() == points.sum(1).max()
+    assert 1000 < len(witness.sample()) <= 4096

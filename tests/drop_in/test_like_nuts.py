@@ -1,0 +1,179 @@
+"""What scripts written for Pyro's NUTS do to a kernel."""
+
+import copy
+import io
+import math
+import multiprocessing
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC
+from pyro.infer.autoguide import init_to_median, init_to_value
+from pyro.infer.mcmc.api import StreamingMCMC
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.stats import effective_sample_size
+
+from tests.drop_in.test_drivers import assert_right, run
+from tests.helpers import sampler, standard_model
+from tests.models import MODELS
+from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS
+
+COUNTS = torch.tensor([3.0, 1.0, 4.0], dtype=torch.float64)
+
+
+def rate_model(counts):
+    rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+    with pyro.plate("rows", len(counts)):
+        pyro.sample("counts", dist.Poisson(rate), obs=counts)
+
+
+def draws_from(kernel, count, between=lambda point: None):
+    point, draws = kernel.initial_params, []
+    for _ in range(count):
+        between(point)
+        point = kernel.sample(point)
+        draws.append(point["x"])
+    return torch.stack(draws)
+
+
+def assert_mean(draws, truth):
+    size = effective_sample_size(draws[None]).clamp(max=len(draws))
+    assert abs(draws.mean() - truth) < 4 * draws.std() / size.sqrt()
+
+
+@pytest.mark.parametrize("clears", [False, True])
+@pytest.mark.parametrize("how", ["in place", "rebound", "converted"])
+def test_data_that_change_between_steps_are_followed(how, clears):
+    data = {"centre": torch.zeros((), dtype=torch.float32 if how == "converted" else None)}
+    kernel = CoupledNUTS(
+        lambda data: pyro.sample("x", dist.Normal(2 * data["centre"], torch.ones(())))
+    )
+    kernel.setup(20, data)
+    draws_from(kernel, 25)
+    if how == "rebound":
+        data["centre"] = torch.tensor(1.5)
+    else:
+        data["centre"].fill_(1.5)
+    if clears:
+        kernel.clear_cache()
+    assert_mean(draws_from(kernel, 150)[10:], 3.0)
+    assert kernel._chain._problem.potential.path == "traced"
+
+
+def test_a_gibbs_sampler_around_the_kernel():
+    """x and y are normal with means 1 and 2, unit variances and correlation 0.6."""
+    y = torch.zeros(())
+    kernel = CoupledMultinomialHMC(lambda: pyro.sample("x", dist.Normal(1 + 0.6 * (y - 2), 0.8)))
+
+    def draw_y(point):
+        y.copy_(2 + 0.6 * (point["x"] - 1) + 0.8 * torch.randn(()))
+        kernel.clear_cache()
+
+    kernel.setup(20)
+    draws = draws_from(kernel, 500, draw_y)[20:]
+    assert_mean(draws, 1.0)
+    assert_mean((draws - 1) ** 2, 1.0)
+
+
+def test_a_wall_that_is_moved_away_is_noticed():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("wall", torch.where(x > float(wall), -math.inf, 0.0))
+
+    wall, kernel = torch.zeros(()), CoupledMultinomialHMC(model)
+    kernel.setup(5)
+    wall.fill_(9)
+    kernel.clear_cache()
+    assert (draws_from(kernel, 25) > 0).any()
+
+
+def test_arguments_to_run_beside_a_potential_fn():
+    start, potential_fn, transforms, _ = initialize_model(rate_model, (COUNTS,))
+    kernel = CoupledNUTS(potential_fn=potential_fn)
+    assert_right(run(kernel, COUNTS, initial_params=start, transforms=transforms), {"rate": 2.5})
+
+
+@pytest.mark.parametrize("by_potential", [False, True])
+def test_a_model_with_no_latent(by_potential):
+    def model():
+        pyro.sample("y", dist.Normal(0.0, 1.0), obs=COUNTS[0])
+
+    start, potential_fn, _, _ = initialize_model(model)
+    kernel = CoupledNUTS(potential_fn=potential_fn) if by_potential else CoupledNUTS(model)
+    mcmc = run(kernel, num_samples=5, initial_params=start if by_potential else None)
+    assert mcmc.get_samples() == {}
+    assert mcmc.diagnostics()["divergences"] == {"chain 0": []}
+
+
+def test_transforms_given_to_the_driver():
+    transforms = initialize_model(rate_model, (COUNTS,))[2]
+    assert_right(run(CoupledNUTS(rate_model), COUNTS, transforms=transforms), {"rate": 2.5})
+    mcmc = StreamingMCMC(
+        CoupledNUTS(rate_model), 200, 5, transforms=transforms, disable_progbar=True
+    )
+    mcmc.run(COUNTS)
+    assert abs(mcmc.get_statistics(False)["rate"]["mean"] - 2.5) < 4 * 0.8 / 100**0.5
+
+
+def test_transforms_that_freeze_a_moving_support_are_refused():
+    model, args, _ = MODELS["dependent_support"]()
+    with pytest.raises(ValueError, match=r"transforms given to MCMC.*'level'"):
+        run(CoupledNUTS(model), *args, transforms=initialize_model(model, args)[2])
+
+
+@pytest.mark.parametrize("full_mass", [False, True])
+def test_the_mass_matrix_is_a_tensor_and_a_dict(full_mass):
+    def model():
+        pyro.sample("b", dist.Normal(torch.zeros(2), 3.0).to_event(1))
+        pyro.sample("a", dist.Normal(0.0, 0.5))
+
+    kernel = CoupledNUTS(model, full_mass=full_mass)
+    run(kernel, num_samples=1)
+    matrix, variances = kernel.inverse_mass_matrix, torch.tensor([0.25, 9, 9])
+    expected = variances.diag() if full_mass else variances
+    torch.testing.assert_close(matrix["a", "b"], expected, atol=0.1, rtol=0)
+    assert matrix[("b",)].shape == (2,) * matrix.ndim
+    assert list(dict(copy.deepcopy(matrix))) == [("a", "b")]
+    assert type(2 * matrix) is type(matrix[1:]) is torch.Tensor
+    assert CoupledNUTS(model, inverse_mass_matrix=matrix).inverse_mass_matrix.shape == matrix.shape
+    torch.save(matrix, file := io.BytesIO())
+    assert torch.equal(torch.load(io.BytesIO(file.getvalue())), matrix)
+    with pytest.raises(KeyError, match="latent sites"):
+        matrix[("c",)]
+
+
+def test_a_hook_reads_the_potential():
+    def hook(kernel, sample, stage, step):
+        seen.append((kernel.potential_fn(sample), potential_fn({"rate": sample["rate"].log()})))
+
+    seen, potential_fn = [], initialize_model(rate_model, (COUNTS,))[1]
+    run(CoupledNUTS(rate_model), COUNTS, num_samples=3, warmup_steps=2, hook_fn=hook)
+    assert len(seen) == 5
+    torch.testing.assert_close(*zip(*seen))
+
+
+def test_an_init_strategy_is_called_no_more_than_needed():
+    def counted(strategy):
+        return lambda site: calls.append(site["name"]) or strategy(site)
+
+    calls = []
+    run(CoupledNUTS(standard_model, init_strategy=counted(init_to_median)), num_samples=1)
+    assert len(calls) == 1
+    fixed_point = counted(init_to_value(values={"mu": torch.ones(())}))
+    sampler(CoupledNUTS(standard_model, init_strategy=fixed_point), 8).run()
+    assert len(calls) == 1 + 2
+
+
+def test_a_local_model_its_parameters_and_the_drivers_transforms_reach_spawned_chains(monkeypatch):
+    def model():
+        pyro.sample("x", dist.Gamma(pyro.param("shape", torch.tensor(2.0)), 1.0))
+
+    monkeypatch.setattr(multiprocessing, "cpu_count", lambda: 4)
+    monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
+    pyro.get_param_store()["shape"] = torch.tensor(9.0)
+    options = {"mp_context": "spawn", "transforms": initialize_model(model)[2]}
+    mcmc = MCMC(CoupledMultinomialHMC(model), 150, 5, num_chains=2, disable_progbar=True, **options)
+    mcmc.run()
+    assert_right(mcmc, {"x": 9.0})
