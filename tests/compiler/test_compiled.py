@@ -28,6 +28,16 @@ pytestmark = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def only_the_direct_way(monkeypatch):
+    """The public way gives the same numbers, and would hide that a new torch broke the other."""
+
+    def raise_again(*_):
+        raise sys.exception()
+
+    monkeypatch.setattr(compiling, "_compile_publicly", raise_again)
+
+
 def walled(features, labels, scale):
     """Its potential is NaN beyond a wall, and so is the root that it reports."""
     slopes = pyro.sample("slopes", dist.Normal(torch.zeros(2), scale).to_event(1))
@@ -203,6 +213,7 @@ def test_an_index_from_a_diverged_row_aborts_nothing():
 
 
 def test_torch_compile_takes_over_if_inductors_insides_have_changed(monkeypatch):
+    monkeypatch.undo()
     monkeypatch.setattr(inductor, "_compile", lambda *_: lambda arguments: 1 / 0)
     kernel = fixed(lambda x: x.cosh().sum(), jit_compile=True)
     potential, points = problem_of(kernel, init=normal_init(2)).potential, torch.randn(9, 2)
