@@ -1,10 +1,14 @@
-"""Effective draws a second of the worst coordinate, from a cold start with default settings."""
+"""Effective draws a second in a long run, of the worst coordinate or centred square.
+
+Only the unbiased driver is charged for its tracing, tuning and compilation.
+"""
 
 import functools
-import json
+import math
+import os
 import statistics
 import time
-from pathlib import Path
+import warnings
 
 import pyro
 import torch
@@ -12,49 +16,81 @@ from pyro.infer.autoguide import init_to_uniform
 
 from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC
 
-from .posteriors import POSTERIORS
+from .posteriors import POSTERIORDB, POSTERIORS, data_of
 from .tools import in_fresh_process, print_header, print_row, use_device
 
+DRIVER_SECONDS, CHAIN_SECONDS, NUMPYRO_SECONDS = 25, 12, 6
+PYRO_WARMUP_STEPS, PYRO_WARMUP_SECONDS, NUMPYRO_STEPS = 300, 45, 1000
 
-def torch_model(path, device):
+
+def torch_model(name, folder, device):
     torch.set_default_dtype(torch.float64)
     use_device(device)
     pyro.set_rng_seed(0)
-    data = json.loads(Path(path).read_text())["data"]
-    data = {name: torch.tensor(value, dtype=torch.float64) for name, value in data.items()}
-    return functools.partial(POSTERIORS[Path(path).stem], pyro, torch, data)
+    data = {key: torch.tensor(value).double() for key, value in data_of(name, folder).items()}
+    return functools.partial(POSTERIORS[name], pyro, torch, data)
 
 
-def worst_effective_size(samples):
-    """By one estimator for every ordinary chain."""
-    return min(float(pyro.ops.stats.effective_sample_size(draws).min()) for draws in samples)
+def flat(sites, batch_dims=0):
+    return torch.cat([sites[name][..., None].flatten(batch_dims) for name in sorted(sites)], -1)
 
 
-def unbiased(path, device):
-    sampler = UnbiasedMCMC(CoupledMultinomialHMC(torch_model(path, device)), disable_progbar=True)
+def worst_effective_size(sites):
+    """By one estimator for every ordinary chain. Each site is ``[chains, draws, ...]``."""
+    draws = flat(sites, 2)
+    both = torch.cat([draws, (draws - draws.mean((0, 1))).square()], 2)
+    return min(float(pyro.ops.stats.effective_sample_size(x).min()) for x in both.split(16, 2))
+
+
+def unbiased(*case):
+    """A default run finds the centres, and how many pairs make a long one."""
+    kernel, start = CoupledMultinomialHMC(torch_model(*case)), time.perf_counter()
+    centre = flat(UnbiasedMCMC(kernel, seed=0, disable_progbar=True).run().mean)
+    cold = time.perf_counter() - start
+    sampler = UnbiasedMCMC(
+        kernel,
+        256 * math.ceil(DRIVER_SECONDS / cold),
+        h=lambda sites: torch.cat([flat(sites), (flat(sites) - centre).square()]),
+        seed=1,
+        disable_progbar=True,
+    )
     start = time.perf_counter()
     result = sampler.run()
-    sizes = [
-        float((result.variance[name] / result.stderr[name] ** 2).min()) for name in result.mean
-    ]
-    return min(sizes), time.perf_counter() - start
+    return float((result.variance / result.stderr**2).min()) / (time.perf_counter() - start), cold
 
 
-def under_pyro(kernel):
-    mcmc = pyro.infer.MCMC(kernel, num_samples=500, warmup_steps=250, disable_progbar=True)
-    start = time.perf_counter()
-    mcmc.run()
-    elapsed = time.perf_counter() - start
-    return worst_effective_size(mcmc.get_samples(group_by_chain=True).values()), elapsed
+def one_chain(kernel, patience=math.inf):
+    """On one thread, and counted once for each core. Zero if the warm-up takes too long."""
+    torch.set_num_threads(1)
+    with pyro.validation_enabled(False):  # as it is under Pyro's MCMC
+        kernel.setup(PYRO_WARMUP_STEPS)
+        point, draws, start = kernel.initial_params, [], time.perf_counter()
+        for _ in range(PYRO_WARMUP_STEPS):
+            point = kernel.sample(point)
+            if time.perf_counter() - start > patience:
+                return 0.0
+        start = time.perf_counter()
+        while (elapsed := time.perf_counter() - start) < CHAIN_SECONDS or len(draws) < 300:
+            draws.append(point := kernel.sample(point))
+    sites = {name: torch.stack([draw[name] for draw in draws])[None] for name in point}
+    sites |= {name: to.inv(sites[name]) for name, to in kernel.transforms.items()}
+    return os.cpu_count() * worst_effective_size(sites) / elapsed
 
 
-def drop_in(path, device):
-    return under_pyro(CoupledMultinomialHMC(torch_model(path, device)))
+def drop_in(*case):
+    return one_chain(CoupledMultinomialHMC(torch_model(*case)))
 
 
-def pyro_nuts(path, device):
-    model = torch_model(path, device)
-    return under_pyro(pyro.infer.NUTS(model, init_strategy=uniform_or_one, max_plate_nesting=0))
+def pyro_nuts(is_dense, patience, *case):
+    warnings.simplefilter("ignore")
+    options = {"init_strategy": uniform_or_one, "max_plate_nesting": 0, "jit_compile": True}
+    kernel = pyro.infer.NUTS(torch_model(*case), full_mass=is_dense, **options)
+    return one_chain(kernel, patience)
+
+
+def best_of_pyro(case):
+    rates = [in_fresh_process(pyro_nuts, x, PYRO_WARMUP_SECONDS, *case) for x in (False, True)]
+    return max(rates) or in_fresh_process(pyro_nuts, False, math.inf, *case)
 
 
 def uniform_or_one(site):
@@ -64,42 +100,53 @@ def uniform_or_one(site):
     return init_to_uniform(site)
 
 
-def numpyro_nuts(path, device):
+def numpyro_nuts(is_dense, name, folder, device):
+    """The rate, and the seconds of a first run with a thousand draws in each chain."""
     import jax
     import numpyro
 
     numpyro.set_platform(torch.device(device).type)
-    numpyro.set_host_device_count(4)
+    numpyro.set_host_device_count(os.cpu_count())
     numpyro.enable_x64()
-    data = json.loads(Path(path).read_text())["data"]
-    data = {name: jax.numpy.array(value, float) for name, value in data.items()}
-    kernel = numpyro.infer.NUTS(
-        functools.partial(POSTERIORS[Path(path).stem], numpyro, jax.numpy, data)
-    )
-    lengths = {"num_warmup": 500, "num_samples": 1000, "num_chains": 4}
-    mcmc = numpyro.infer.MCMC(kernel, progress_bar=False, **lengths)
-    start = time.perf_counter()
+    data = {key: jax.numpy.array(value, float) for key, value in data_of(name, folder).items()}
+    model = functools.partial(POSTERIORS[name], numpyro, jax.numpy, data)
+    kernel, start = numpyro.infer.NUTS(model, dense_mass=is_dense), time.perf_counter()
+    lengths = {"num_warmup": NUMPYRO_STEPS, "num_samples": NUMPYRO_STEPS}
+    mcmc = numpyro.infer.MCMC(kernel, num_chains=jax.device_count(), progress_bar=False, **lengths)
     mcmc.run(jax.random.key(0))
-    samples = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
-    elapsed = time.perf_counter() - start
-    return worst_effective_size(torch.tensor(x.tolist()) for x in samples.values()), elapsed
+    state = jax.block_until_ready(mcmc.last_state)
+    cold = time.perf_counter() - start
+
+    def step(state, _):
+        state = kernel.sample(state, (), {})
+        return state, kernel.postprocess_fn((), {})(state.z)
+
+    go_on = jax.pmap(lambda state: jax.lax.scan(step, state, length=NUMPYRO_STEPS))
+    for _ in range(2):  # which compiles it
+        state, _ = jax.block_until_ready(go_on(state))
+    blocks, start = [], time.perf_counter()
+    while (elapsed := time.perf_counter() - start) < NUMPYRO_SECONDS and len(blocks) < 100:
+        state, block = jax.block_until_ready(go_on(state))
+        blocks.append(block)
+    sites = {key: torch.cat([torch.tensor(b[key].tolist()) for b in blocks], 1) for key in block}
+    return worst_effective_size(sites) / elapsed, cold
 
 
 def main(options):
-    paths = [options.posteriordb / f"{name}.json" for name in POSTERIORS if options.posteriordb]
-    if not paths or not all(path.exists() for path in paths):
-        print(
-            f"Skipped: --posteriordb must name a folder with NAME.json for each of {[*POSTERIORS]}."
-        )
+    names, folder = [model.__name__ for model in POSTERIORDB], options.posteriordb
+    if not (folder and all((folder / f"{name}.json").exists() for name in names)):
+        print(f"Skipped: --posteriordb must name a folder with NAME.json for each of {names}.")
         return
-    samplers = [unbiased, drop_in, pyro_nuts, numpyro_nuts]
-    print_header("Posterior", "Unbiased", "Drop-in", "Pyro NUTS", "NumPyro NUTS")
-    rates = []
-    for path in paths:
-        runs = [in_fresh_process(run, str(path), str(options.device)) for run in samplers]
-        rates.append([size / elapsed for size, elapsed in runs])
-        print_row(path.stem, *(f"{size / took:,.1f} ({took:.1f} s)" for size, took in runs))
-    ours, single, in_pyro, in_numpyro = means = [*map(statistics.geometric_mean, zip(*rates))]
-    print_row("Geometric mean", *means)
-    print(f"\nUnbiased: {ours / in_pyro:,.0f} times Pyro, {ours / in_numpyro:.1f} times NumPyro.")
-    print(f"Drop-in: {single / in_pyro:.1f} times Pyro.")
+    columns = "Unbiased", "NumPyro", "Ratio", "Drop-in", "Pyro", "Ratio"
+    print_header("Posterior", *columns, "Seconds from cold: unbiased; NumPyro")
+    rows = []
+    for name in POSTERIORS:
+        case = name, str(folder), str(options.device)
+        ours, our_cold = in_fresh_process(unbiased, *case)
+        theirs, cold = max(in_fresh_process(numpyro_nuts, x, *case) for x in (False, True))
+        single, in_pyro = in_fresh_process(drop_in, *case), best_of_pyro(case)
+        rows.append([ours, theirs, ours / theirs, single, in_pyro, single / in_pyro])
+        print_row(name, *rows[-1], f"{our_cold:.1f}; {cold:.1f}")
+    means = [*map(statistics.geometric_mean, zip(*rows))]
+    print_row("Geometric mean", *means, "")
+    print(f"\nThe unbiased driver gives {means[0] / means[4]:,.0f} times Pyro's rate.")

@@ -1,7 +1,12 @@
-"""Six posteriors of posteriordb, each written once for both Pyro and NumPyro.
+"""Seven posteriors of posteriordb and one of simulated data, each written once for both Pyro and NumPyro.
 
 A model takes the library, its array module, and the posterior's data.
 """
+
+import json
+from pathlib import Path
+
+import numpy as np
 
 
 def _improper(ppl, name, support, size=None):
@@ -65,6 +70,35 @@ def gauss_mix(ppl, xp, data):
     ppl.factor("values", xp.logaddexp(first, second).sum())
 
 
-POSTERIORS = {
-    model.__name__: model for model in (eight_schools, kidiq, mesquite, arK, gp_regr, gauss_mix)
-}
+def irt_2pl(ppl, xp, data):
+    dist, (items, people) = ppl.distributions, data["y"].shape
+    spreads = ppl.sample("spreads", dist.HalfCauchy(2 * xp.ones(3)).to_event(1))
+    ability = ppl.sample("ability", dist.Normal(xp.zeros(people), spreads[0]).to_event(1))
+    slope = ppl.sample("slope", dist.LogNormal(xp.zeros(items), spreads[1]).to_event(1))
+    usual = ppl.sample("usual", dist.Normal(0.0, 5.0))
+    hardness = ppl.sample("hardness", dist.Normal(usual * xp.ones(items), spreads[2]).to_event(1))
+    logits = slope[:, None] * (ability - hardness[:, None])
+    ppl.sample("answers", dist.Bernoulli(logits=logits).to_event(2), obs=data["y"])
+
+
+def volatility(ppl, xp, data):
+    """The log deviation of each day's return follows a random walk."""
+    dist, returns = ppl.distributions, data["y"]
+    level, pace = (
+        ppl.sample("level", dist.Normal(0.0, 2.0)),
+        ppl.sample("pace", dist.Exponential(20.0)),
+    )
+    steps = ppl.sample("steps", dist.Normal(xp.zeros(len(returns)), 1.0).to_event(1))
+    deviation = xp.exp(level + pace * xp.cumsum(steps, 0))
+    ppl.sample("returns", dist.Normal(0.0, deviation).to_event(1), obs=returns)
+
+
+POSTERIORDB = eight_schools, kidiq, mesquite, arK, gp_regr, gauss_mix, irt_2pl
+POSTERIORS = {model.__name__: model for model in (*POSTERIORDB, volatility)}
+
+
+def data_of(name, folder):
+    if name == "volatility":
+        steps, noise = np.random.default_rng(0).normal(size=(2, 300))
+        return {"y": (np.exp(0.05 * steps.cumsum()) * noise).tolist()}
+    return json.loads((Path(folder) / f"{name}.json").read_text())["data"]

@@ -12,6 +12,7 @@ from .couplings.indices import COUPLINGS, Coupling
 from .drop_in.chain import Chain, StillChain
 from .drop_in.driver import transforms_of_driver
 from .drop_in.mass_matrix import InverseMassMatrix
+from .drop_in.samples import SampleForm
 from .drop_in.spawning import from_parcel, is_spawning, to_parcel
 from .dynamics.metric import from_inverse_mass_matrix
 from .execution.problem import Problem, Recipe
@@ -139,25 +140,25 @@ class CoupledKernel(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         avoid_inherited_threads()
         try:
-            if isinstance(self._given_params, dict) and not self._given_params and not self.model:
+            if (
+                self.model is None
+                and isinstance(self._given_params, dict)
+                and not self._given_params
+            ):
                 raise NothingToMove
             problem = Problem(replace(self._recipe(args, kwargs, draw_seed()), is_one_chain=True))
         except NothingToMove:
             self._chain = StillChain()
             return
         self._layout = problem.target.density.layout
+        form = SampleForm.of(
+            problem.target.density, transforms_of_driver(self) or self._driver_transforms
+        )
         with exact_arithmetic(problem.device):
-            self._chain = Chain(problem, self._request, warmup_steps, self._extra_transforms())
+            self._chain = Chain(problem, self._request, warmup_steps, form)
         self._settings = self._chain.settings
-        self.potential_fn = self._source.potential_fn or self._chain.form.potential
-
-    def _extra_transforms(self) -> dict[str, Transform]:
-        """Those that `MCMC` was given, and would undo on sites that we have constrained already."""
-        given = transforms_of_driver(self) or self._driver_transforms or {}
-        names = self._layout.names or () if self.model and self._layout else ()
-        return {
-            name: given[name] for name in names if name in given and name not in self.transforms
-        }
+        if self.model is not None:  # for hooks, as Pyro's kernels have it
+            self.potential_fn = form.potential
 
     def clear_cache(self) -> None:
         """Tell the kernel that the model's data have changed since the last step."""

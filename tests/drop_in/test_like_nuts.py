@@ -16,7 +16,7 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.stats import effective_sample_size
 
 from tests.drop_in.test_drivers import assert_right, run
-from tests.helpers import sampler, standard_model
+from tests.helpers import fixed, sampler, standard_model
 from tests.models import MODELS
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS
 
@@ -62,19 +62,46 @@ def test_data_that_change_between_steps_are_followed(how, clears):
     assert kernel._chain._problem.potential.path == "traced"
 
 
-def test_a_gibbs_sampler_around_the_kernel():
-    """x and y are normal with means 1 and 2, unit variances and correlation 0.6."""
+@pytest.mark.parametrize("clears", [False, True])
+def test_a_gibbs_sampler_around_the_kernel(clears):
+    """x is normal with mean and variance 1, and y is its mean given another normal variable."""
     y = torch.zeros(())
-    kernel = CoupledMultinomialHMC(lambda: pyro.sample("x", dist.Normal(1 + 0.6 * (y - 2), 0.8)))
+    kernel = CoupledMultinomialHMC(lambda: pyro.sample("x", dist.Normal(y, 0.8)))
 
     def draw_y(point):
-        y.copy_(2 + 0.6 * (point["x"] - 1) + 0.8 * torch.randn(()))
-        kernel.clear_cache()
+        y.copy_(1 + 0.6 * (0.6 * (point["x"] - 1) + 0.8 * torch.randn(())))
+        if clears:
+            kernel.clear_cache()
 
     kernel.setup(20)
     draws = draws_from(kernel, 500, draw_y)[20:]
     assert_mean(draws, 1.0)
     assert_mean((draws - 1) ** 2, 1.0)
+
+
+def test_a_gibbs_sampler_that_moves_the_support_starts_from_the_sample_given():
+    def draw_y(point):
+        y.copy_(point["x"] + (1 - point["x"]) * torch.rand(()))
+        kernel.clear_cache()
+
+    y = torch.ones(())
+    kernel = fixed(model=lambda: pyro.sample("x", dist.Uniform(0.0, y)), step_size=1e-6)
+    kernel.setup(0)
+    start = kernel.initial_params["x"]
+    torch.testing.assert_close(draws_from(kernel, 5, draw_y), start.expand(5), atol=1e-4, rtol=0)
+
+
+def test_data_that_leave_the_chain_outside_the_support():
+    y = torch.tensor(0.01)
+
+    def model():
+        x = pyro.sample("x", dist.Exponential(1.0))
+        pyro.sample("y", dist.Uniform(0.0, x), obs=y)
+
+    kernel = CoupledMultinomialHMC(model)
+    kernel.setup(5)
+    y.fill_(5.0)
+    assert (draws_from(kernel, 10) > 5).all()
 
 
 def test_a_wall_that_is_moved_away_is_noticed():

@@ -144,6 +144,7 @@ def test_with_a_cut_gradient_the_answer_is_still_right_and_soon(size, upshot):
         (lambda mu: dist.Bernoulli(logits=mu), torch.tensor([1, 0]), "int64 data.*float"),
         (lambda mu: dist.Normal(mu.expand(3), 1.0), torch.zeros(2), r"shape \(2,\).*\(3,\)"),
         (lambda mu: dist.Normal(mu, -1.0), torch.zeros(2), "is NaN"),
+        (lambda mu: dist.Normal(mu.expand(2) @ torch.ones(3), 1.0), torch.zeros(2), "size"),
         (lambda mu: dist.MultivariateNormal(mu.expand(2), -torch.eye(2)), torch.zeros(2), "'mu'"),
     ],
 )
@@ -151,7 +152,7 @@ def test_an_error_names_its_site_in_the_first_line(law, value, advice):
     def model():
         observe(law(pyro.sample("mu", dist.Normal(0.0, 1.0))), value)
 
-    with pytest.raises(ValueError, match=advice) as caught:
+    with pytest.raises((ValueError, RuntimeError), match=advice) as caught:
         quick(CoupledMultinomialHMC(model), init=None).run()
     first_line = str(caught.value).partition("\n")[0]
     assert "site 'y'" in first_line or "after site 'mu'" in first_line

@@ -75,6 +75,14 @@ def test_other_clamps_are_reported_by_site(model):
     assert any(re.search("clamp .* 'culprit'.*float64", str(each.message)) for each in caught)
 
 
+@pytest.mark.filterwarnings("ignore:.*(divergent|few pairs)")
+def test_so_is_the_clamp_in_pyros_own_potential():
+    start, potential_fn, transforms, _ = initialize_model(tilted_at_the_edge)
+    kernel = CoupledMultinomialHMC(potential_fn=potential_fn, transforms=transforms)
+    with pytest.warns(ReliabilityWarning, match="clamp .* 'culprit'"):
+        sampler(kernel, 32, m=30, initial_params=start).run()
+
+
 def test_an_angle_whose_posterior_lies_across_pi():
     def model():
         heading = pyro.sample("heading", dist.VonMises(0.0, 0.5))

@@ -117,8 +117,9 @@ def test_two_modes_never_give_a_quiet_wrong_answer(means, scales):
     assert is_right or any("mode" in str(warning.message) for warning in caught)
 
 
-def test_float32_that_is_too_coarse_is_reported():
-    kernel = CoupledMultinomialHMC(lambda: pyro.sample("x", dist.Normal(1e5, 0.02)))
+@pytest.mark.parametrize("scale", [0.02, 0.004])
+def test_float32_that_is_too_coarse_is_reported(scale):
+    kernel = CoupledMultinomialHMC(lambda: pyro.sample("x", dist.Normal(1e5, scale)))
     with pytest.warns(ReliabilityWarning) as caught:
         sampler(kernel, 32, dtype=torch.float32).run()
     assert any("float64" in str(warning.message) for warning in caught)

@@ -119,7 +119,7 @@ class BatchedFunction:
     def noise(self, points: Tensor, widths: Tensor, trace: Trace | None) -> list[Tensor]:
         """The size of each entry's rounding error, in `trace` or else in plain calls."""
         if trace is None:
-            return comparison.roughness(self.plain, points, widths, self.precision)
+            return comparison.roughness(self.plain.__call__, points, widths, self.precision)
         count = len(self.plain.shapes)
         return comparison.roughness(
             lambda rows: self.run(trace, rows, "traced")[:count], points, widths, self.precision

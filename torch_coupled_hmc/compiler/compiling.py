@@ -118,7 +118,7 @@ def _compile_publicly(
 def _quietly() -> Iterator[None]:
     """Without torch's notes on its own internals."""
     before = logging.root.manager.disable
-    logging.disable(max(before, logging.WARNING))
+    logging.disable(max(before, logging.ERROR))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

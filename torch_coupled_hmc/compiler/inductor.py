@@ -103,7 +103,7 @@ def _lift_sizes(graph: fx.GraphModule) -> list[tuple[Any, int, int]]:
     readers: dict[Any, tuple[Any, int, int]] = {}
     for place, fake in enumerate(_inputs(graph)):
         for read in (Tensor.size, Tensor.stride)[: 1 + (fake.layout == torch.strided)]:
-            for dimension, size in enumerate(read(fake)):
+            for dimension, size in enumerate(list[Any](read(fake))):
                 if _is_free(size) and size.node.expr.is_Symbol and size.node.expr not in readers:
                     readers[size.node.expr] = read, place, dimension
                     _add_input(graph, f"size_{len(readers)}", size)

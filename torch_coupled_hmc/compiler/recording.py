@@ -129,10 +129,15 @@ def _log_sigmoid_backward(gradient: Tensor, logits: Tensor, buffer: Tensor) -> T
     return gradient * torch.sigmoid(-logits)
 
 
+def _softshrink_backward(gradient: Tensor, source: Tensor, threshold: float) -> Tensor:
+    return gradient.where(source.abs() > threshold, 0)
+
+
 # These neither broadcast nor have a sound vmap rule. Most are left behind by in-place writes.
 _BATCHABLE_FORMS: dict[Any, Callable[..., Any]] = {
     aten.as_strided.default: _as_strided,
     aten.as_strided_scatter.default: _as_strided_scatter,
     aten.copy.default: _copy,
     aten.log_sigmoid_backward.default: _log_sigmoid_backward,
+    aten.softshrink_backward.default: _softshrink_backward,
 }

@@ -1,13 +1,11 @@
 """One chain for `pyro.infer.MCMC`, and the companion that tells whether it has converged."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform
 
 from ..dynamics.leapfrog import State
 from ..exceptions import ReliabilityWarning
@@ -33,21 +31,14 @@ class Chain:
     """Tuned by a batched pilot at the outset, and frozen from its first step.
 
     Each draw is checked against a plain call before it is given out.
-
-    Args:
-        transforms: See `SampleForm`.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        request: Request,
-        warmup_steps: int,
-        transforms: Mapping[str, Transform],
+        self, problem: Problem, request: Request, warmup_steps: int, form: SampleForm
     ) -> None:
         self._problem, self._warmup_steps = problem, warmup_steps
         self._generator = problem.generator(Stream.SHARD)
-        self.form = SampleForm(problem.target.density, transforms)
+        self._form = form
         position, potential = self._first_position(), problem.potential
         settings = problem.until_it_agrees(lambda: self._tune(request, position))
         pool = settings.starts
@@ -62,7 +53,7 @@ class Chain:
         self._follower = Follower(potential, problem.target.probes if pool is None else pool)
         self._state: State = self._transition.dynamics.state_at(position)
         self._pairing = Pairing.alone(1, self._generator)
-        self._sample = self.form.visit(position[0])[1]
+        self._sample = self._form.visit(position[0])[1]
         self.is_cleared = False
         self._time = 0
         self._acceptance_sum = 0.0
@@ -106,46 +97,49 @@ class Chain:
 
     def step(self, sample: Any) -> Any:
         with exact_arithmetic(self._problem.device):
-            self._catch_up(sample)
+            self._follower.before_step(self._state.position[:1], self.is_cleared)
+            self._refresh(self.is_cleared)
+            self.is_cleared = False
+            self._move_to(sample)
             if self._time == self._warmup_steps:
                 self._acceptance_sum = 0.0
                 self._add_companion()
-            self._count(self._confirmed_step())
+            while (info := self._confirmed_step()) is None:
+                self._follower.note_change()
+                self._refresh(is_changed=True)
+                self._move_to(sample)
+            self._count(info)
         return self.sample
 
-    def _catch_up(self, sample: Any) -> None:
-        """With what the user has done since the last step, to the data or to the sample."""
+    def _refresh(self, is_changed: bool) -> None:
+        """New data can change the potential at a position, and the sample that it stands for."""
+        old, self._state = self._state, self._transition.dynamics.state_at(self._state.position)
+        if is_changed or not torch.equal(old.potential, self._state.potential):
+            self._sample = self._form.visit(self._state.position[0])[1]
+            if self._problem.potential.path == "loop" and not old.potential.allclose(
+                self._state.potential
+            ):
+                self._follower.note_change()
+
+    def _move_to(self, sample: Any) -> None:
         flatten = Layout.of(self._sample).flatten
-        if self._follower.before_step(self._state.position[:1], self.is_cleared):
-            self._refresh()
-        self.is_cleared = False
-        if not torch.equal(
-            flatten(sample).to(self._state.position), flatten(self._sample).to(self._state.position)
-        ):
-            position = self.form.position_of(sample, draw_seed(self._generator))
+        own = flatten(self._sample)
+        if not torch.equal(flatten(sample).to(own), own):
+            position = self._form.position_of(sample, draw_seed(self._generator))
             self._state = self._transition.dynamics.state_at(position[None])
             self._pairing = Pairing.alone(1, self._generator)
+        if not self._state.potential[0].isfinite():
+            # No trajectory leaves such a point, whereas Pyro accepts any proposal from it.
+            self._state, self._pairing = self._fresh_state(), Pairing.alone(1, self._generator)
 
-    def _refresh(self) -> None:
-        old, self._state = self._state, self._transition.dynamics.state_at(self._state.position)
-        if (
-            not torch.allclose(old.potential, self._state.potential)
-            and self._problem.potential.path == "loop"
-        ):
-            self._follower.note_change()
-
-    def _confirmed_step(self) -> Info:
-        while True:
-            state, info = self._transition(self._state, self._pairing)
-            is_plain = self._problem.potential.path == "loop"
-            potential, self._sample = self.form.visit(state.position[0])
-            if is_plain or self._follower.confirms(
-                state.position[:1], state.potential[:1], potential[None]
-            ):
-                self._state = state
-                return info
-            self._follower.note_change()
-            self._refresh()
+    def _confirmed_step(self) -> Info | None:
+        """None, and no move, if a plain call contradicts the fast path where it would end."""
+        state, info = self._transition(self._state, self._pairing)
+        potential, sample = self._form.visit(state.position[0])
+        if not self._follower.confirms(state.take(slice(1)), potential):
+            return None
+        self._state, self._sample = state, sample
+        return info
 
     def _count(self, info: Info) -> None:
         self._acceptance_sum += float(info.acceptance[0])
@@ -157,11 +151,16 @@ class Chain:
             self._state = self._state.take(slice(1))
             self._pairing = Pairing.alone(1, self._generator)
 
-    def _add_companion(self) -> None:
+    def _fresh_state(self) -> State:
         problem = self._problem
         position = finite_starts(problem.target.starts, 1, problem.potential, self._generator)[0]
-        self._state = self._state.followed_by(self._transition.dynamics.state_at(position))
-        self._pairing = self._pairing._replace(leaders=position.new_zeros(1, dtype=torch.long))
+        return self._transition.dynamics.state_at(position)
+
+    def _add_companion(self) -> None:
+        self._state = self._state.followed_by(self._fresh_state())
+        self._pairing = self._pairing._replace(
+            leaders=self._state.position.new_zeros(1, dtype=torch.long)
+        )
 
     @property
     def acceptance_rate(self) -> float:

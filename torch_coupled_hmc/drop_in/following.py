@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..compiler.comparison import widths_of
+from ..dynamics.leapfrog import State
 from ..potentials.potential import Potential
 
 # Tracing takes about as long as this many steps on the loop path.
@@ -19,28 +20,26 @@ class Follower:
         self._patience, self._num_quiet_steps = _FIRST_PATIENCE // 2, 0
         self._awaits_a_trace = False
 
-    def before_step(self, position: Tensor, is_cleared: bool) -> bool:
-        """Report whether the potential may now be another, so that the state is out of date."""
+    def before_step(self, position: Tensor, is_cleared: bool) -> None:
         batched = self._potential.batched
         self._potential.density.refresh()
         self._num_quiet_steps += 1
         if self._awaits_a_trace and self._num_quiet_steps > self._patience:
             self._awaits_a_trace = False
             self._potential.trace_again(position)
-            return True
+            return
         # A change in a region that the stale graph keeps the chain out of would show at no draw.
         is_due = is_cleared or self._num_quiet_steps % _STEPS_BETWEEN_INSPECTIONS == 0
         if is_due and batched.has_gone_stale():
             self.note_change()
-        return is_cleared or not batched.traces
 
-    def confirms(self, position: Tensor, used: Tensor, plain: Tensor) -> bool:
-        """Whether the potential that the chain `used` at a point ``[1, d]`` is the plain one."""
-        batched = self._potential.batched
-        if torch.equal(used, plain):
+    def confirms(self, state: State, plain: Tensor) -> bool:
+        """Whether the potential that a chain's state carries is the `plain` one."""
+        batched, plain = self._potential.batched, plain[None]
+        if not batched.traces or torch.equal(state.potential, plain):
             return True
         trace = batched.traces[0] if len(batched.traces) == 1 else None
-        return not batched.differs([used], [plain], position, self._widths, trace)
+        return not batched.differs([state.potential], [plain], state.position, self._widths, trace)
 
     def note_change(self) -> None:
         self._num_quiet_steps = 0

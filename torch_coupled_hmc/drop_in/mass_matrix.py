@@ -41,6 +41,11 @@ class InverseMassMatrix(Tensor):
         )
         return self[rows] if self.ndim == 1 else self[rows][:, rows]
 
+    def __contains__(self, key: Any) -> bool:
+        return (
+            self._places.keys() >= set(key) if isinstance(key, tuple) else super().__contains__(key)
+        )
+
     def keys(self) -> list[Names]:
         return [tuple(self._places)]
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..potentials.density import Density
+from ..potentials.pyro_model import ModelDensity
 from ..trees import map_tensors
 
 
@@ -16,6 +17,14 @@ class SampleForm(NamedTuple):
 
     density: Density
     transforms: Mapping[str, Transform]
+
+    @classmethod
+    def of(cls, density: Density, given: Mapping[str, Transform] | None) -> "SampleForm":
+        """`given` are the driver's own transforms."""
+        if given is None or not isinstance(density, ModelDensity):
+            return cls(density, {})
+        constrained = set(density.layout.names or ()) - set(density.transforms)
+        return cls(density, {name: to for name, to in given.items() if name in constrained})
 
     def visit(self, position: Tensor) -> tuple[Tensor, Any]:
         """The potential and the sample, by a plain call with the data as they are now."""

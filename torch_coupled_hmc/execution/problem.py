@@ -92,7 +92,7 @@ class Problem:
                 function.limit_to(limits[function.plain.name])
 
     def until_it_agrees(
-        self, work: Callable[[], Outcome], discard: Callable[[], object] = lambda: None
+        self, work: Callable[[], Outcome], discard: Callable[[], None] | None = None
     ) -> Outcome:
         """Do all of `work` again, on a slower path, whenever a part of it fails an audit.
 
@@ -103,7 +103,8 @@ class Problem:
                 return work()
             except Disagreement as found:
                 self.impose({found.subject: found.path})
-                discard()
+                if discard is not None:
+                    discard()
                 how = "one point at a time" if found.path == "loop" else "uncompiled"
                 warnings.warn(
                     f"{found.subject} gave other values on its fast path than plain calls, at a "

@@ -113,10 +113,8 @@ class Run:
         return self._until_it_agrees(attempt)
 
     def _until_it_agrees(self, work: Callable[[], Outcome]) -> Outcome:
-        checkpoints = self._checkpoints
-        return self._problem.until_it_agrees(
-            work, lambda: checkpoints and checkpoints.discard_shards()
-        )
+        discard = self._checkpoints.discard_shards if self._checkpoints else None
+        return self._problem.until_it_agrees(work, discard)
 
     @property
     def _max_steps(self) -> int:

@@ -64,7 +64,7 @@ def run_shard(
     )
 
     def after(moment: Moment) -> None:
-        if settings.starts is None and 0 < moment.time == settings.k < task.horizon:
+        if settings.starts is None and moment.time == settings.k and 0 < moment.time < task.horizon:
             auditor.start_afresh()
         if report is not None:
             report(moment.time, pairs.num_met)

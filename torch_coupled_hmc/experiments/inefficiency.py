@@ -11,6 +11,8 @@ from .. import validation
 from ..dynamics.metric import UnitMetric
 from ..dynamics.trajectory import Dynamics
 from ..execution.problem import Problem
+from ..global_state import exact_arithmetic
+from ..potentials.auditor import Auditor
 from ..potentials.starts import Init, finite_starts
 from ..randomness import Stream, integers, make_generator, normal
 from ..results.result import Result
@@ -86,19 +88,25 @@ def plain_hmc_variance(
     validation.integer("num_chains", num_chains, 1)
     kernel = fixed_kernel(potential_fn, "metropolis", step_size, num_steps)
     problem = Problem(kernel._recipe((), {}, seed, init=init, h=h))
-    generator = problem.generator(Stream.SHARD)
-    dynamics, pairing = (
-        Dynamics(problem.potential, UnitMetric()),
-        Pairing.alone(num_chains, generator),
-    )
-    position = finite_starts(problem.target.starts, num_chains, problem.potential, generator)[0]
-    state, step_sizes = dynamics.state_at(position), torch.full_like(position[:, :1], step_size)
-    values = position.new_empty(num_samples, num_chains, problem.h.layout.size)
-    for time in range(-burn_in, num_samples):
-        momentum = normal(position, generator)
-        state, _ = Metropolis()(dynamics, state, momentum, step_sizes, num_steps, pairing)
-        if time >= 0:
-            values[time] = problem.h(state.position, generator)
+
+    def sample() -> Tensor:
+        generator, potential = problem.generator(Stream.SHARD), problem.potential
+        dynamics, pairing = Dynamics(potential, UnitMetric()), Pairing.alone(num_chains, generator)
+        position = finite_starts(problem.target.starts, num_chains, potential, generator)[0]
+        state, step_sizes = dynamics.state_at(position), torch.full_like(position[:, :1], step_size)
+        values = position.new_empty(num_samples, num_chains, problem.h.layout.size)
+        auditor = Auditor(potential, [problem.h.batched])
+        move = auditor.watching(Metropolis())
+        for time in range(-burn_in, num_samples):
+            momentum = normal(position, generator)
+            state, _ = move(dynamics, state, momentum, step_sizes, num_steps, pairing)
+            if time >= 0:
+                values[time] = problem.h(state.position, generator)
+        auditor.check()
+        return values
+
+    with exact_arithmetic(problem.device):
+        values = problem.until_it_agrees(sample)
     return torch.stack([spectral_variance(chain).sum() for chain in values.unbind(1)])
 
 

@@ -12,7 +12,7 @@ from ..compiler.witness import Witness
 from .potential import Potential
 
 # Of the time that the gradients take, for the potential; and as much again for the others.
-_SHARE_OF_TIME = 0.015
+_SHARE_OF_TIME = 0.012
 # Long work is checked on the way, at growing intervals, so that little of it is done in vain.
 _FIRST_CHECK_SECONDS, _GROWTH = 2.0, 4
 _MAX_FUSED_ROWS = 64

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..compiler.plain import PlainFunction
+from .edges import loses_points
 from .failures import is_numerical_failure
 from .layout import Layout, Point
 from .placement import Placement
@@ -50,9 +51,9 @@ class Density(ABC):
         """Whether a coordinate is known to pass through a bijection, such as exp."""
         return False
 
+    @abstractmethod
     def clamped_sites(self, positions: Tensor) -> list[str]:
         """Those at which a batch of visited points comes too near the edge of the support."""
-        return []
 
     def explain_error(self, position: Tensor) -> str:
         """A sentence on why the potential raises here, if one is known."""
@@ -131,3 +132,7 @@ class FunctionDensity(Density):
         if isinstance(point, Tensor):
             return point
         return point | {name: to.inv(point[name]) for name, to in self.transforms.items()}
+
+    def clamped_sites(self, positions: Tensor) -> list[str]:
+        free: Any = self.layout.unflatten(positions)
+        return [name for name, to in self.transforms.items() if loses_points(to.inv, free[name])]

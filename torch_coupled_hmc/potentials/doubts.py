@@ -14,9 +14,7 @@ TOLERATED_NOISE = 0.1
 def doubts_about_precision(potential: Potential, points: Tensor) -> list[str]:
     dtype, density, doubts = points.dtype, potential.density, []
     has_room = dtype == torch.float32
-    is_grainy = torch.finfo(dtype).eps * points.abs().mean(0) > 0.1 * points.std(0)
-    is_grainy &= len(points.unique(dim=0)) > 16  # chains that are stuck say nothing of the width
-    if is_grainy.any() or potential.rounding_noise(points) > TOLERATED_NOISE:
+    if _is_grainy(potential, points) or potential.rounding_noise(points) > TOLERATED_NOISE:
         remedy = "Pass dtype=torch.float64, or c" if has_room else "C"
         doubts.append(
             f"{dtype} is too coarse for this posterior, and rounding may bias the estimate. "
@@ -31,3 +29,14 @@ def doubts_about_precision(potential: Potential, points: Tensor) -> list[str]:
             for name in density.clamped_sites(points)
         ]
     return doubts
+
+
+def _is_grainy(potential: Potential, points: Tensor) -> bool:
+    """Whether some coordinate has only a few floats to choose from."""
+    grains = torch.finfo(points.dtype).eps * points.abs().mean(0)
+    is_narrow = grains > 0.1 * points.std(0)
+    if not is_narrow.any():
+        return False
+    # Chains that are merely stuck are narrow too, but the next float has about their density.
+    slopes = potential.batched(points[:16] + grains)[1].abs().nanmean(0)
+    return bool((is_narrow & (slopes * grains > 0.02)).any())

@@ -29,7 +29,7 @@ def clamped_sites(
         if (
             _hides_a_slope(name, free, execute)
             if bijection is None
-            else _is_often(_is_lost(bijection, _OVERSHOOT * free[name]))
+            else loses_points(bijection, free[name])
         )
     ]
 
@@ -38,14 +38,16 @@ def _is_often(flags: Tensor) -> bool:
     return bool((flags.sum(0) >= max(3, _TOLERATED_SHARE * len(flags))).any())
 
 
-def _is_lost(bijection: Any, free: Tensor) -> Tensor:
+def loses_points(bijection: Any, free: Tensor) -> bool:
+    """Whether it often fails to give back a value a little beyond one of the batch `free`."""
     if isinstance(bijection, Angle):
-        return torch.zeros_like(free, dtype=torch.bool)
+        return False
+    free = _OVERSHOOT * free
     value = bijection(free)
     is_lost = ~((bijection.inv(value.clone()) - free).abs() < 0.5)
     if value.shape == free.shape:  # the reciprocal of a subnormal number overflows
         is_lost |= (value != 0) & (value.abs() < torch.finfo(value.dtype).tiny)
-    return is_lost
+    return _is_often(is_lost)
 
 
 def _hides_a_slope(

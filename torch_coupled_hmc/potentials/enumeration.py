@@ -45,7 +45,7 @@ def check_enumeration(
     """
     by_id = {}
     for name in names:
-        notes = enumerated.nodes[name]["infer"]
+        notes: Any = enumerated.nodes[name]["infer"]
         by_id[notes["_dim_to_id"][notes["_enumerate_dim"]]] = enumerated.nodes[name]
     varying = set()
     for _ in range(_NUM_EXECUTIONS):

@@ -21,7 +21,7 @@ class _LatentHandler(Messenger):
         self.whereabouts = ""
 
     def _pyro_sample(self, msg: Any) -> None:
-        self.whereabouts = f", after site {msg['name']!r}"
+        self.whereabouts = f" at or after site {msg['name']!r}"
         if site_is_subsample(msg):
             check_subsampling(msg)
         elif isinstance(msg["value"], Real):

@@ -82,9 +82,12 @@ class ModelDensity(Density):
             try:
                 return survey, self.call.trace(survey)
             except Exception as error:
-                if not is_numerical_failure(error):
+                if is_numerical_failure(error):
+                    failure = error
+                elif type(error) in (RuntimeError, ValueError) and survey.whereabouts:
+                    raise type(error)(f"The model fails{survey.whereabouts}: {error}") from error
+                else:
                     raise
-                failure = error
         raise ValueError(
             f"The model failed at all of {_SURVEY_ATTEMPTS} starting points{survey.whereabouts} "
             f"({first_line(failure)}). Check its data, or give a valid point with "

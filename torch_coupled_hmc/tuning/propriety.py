@@ -42,8 +42,8 @@ def _never_rises(
     potential: Potential, base: Tensor, direction: Tensor, level: float, has_log_scale: bool
 ) -> bool:
     last_before_overflow = math.log10(0.9 * math.log(torch.finfo(base.dtype).max))
-    exponents = (1.2, last_before_overflow) if has_log_scale else (8, 30)
-    distances = torch.logspace(*exponents, 8, dtype=base.dtype, device=base.device)
+    first, last = (1.2, last_before_overflow) if has_log_scale else (8, 30)
+    distances = torch.logspace(first, last, 8, dtype=base.dtype, device=base.device)
     heights = _heights(potential, base + distances[:, None] * direction)
     count = int((heights < torch.inf).cumprod(0).sum())  # until something overflows
     if count < 3:
