@@ -37,9 +37,11 @@ def flat(sites, batch_dims=0):
 
 def worst_effective_size(sites):
     """By one estimator for every ordinary chain. Each site is ``[chains, draws, ...]``."""
-    draws = flat(sites, 2)
+    from numpyro.diagnostics import effective_sample_size  # Pyro's needs quadratic memory
+
+    draws = flat(sites, 2).cpu()
     both = torch.cat([draws, (draws - draws.mean((0, 1))).square()], 2)
-    return min(float(pyro.ops.stats.effective_sample_size(x).min()) for x in both.split(16, 2))
+    return min(float(effective_sample_size(x.numpy()).min()) for x in both.split(16, 2))
 
 
 def unbiased(*case):

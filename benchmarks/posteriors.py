@@ -1,4 +1,4 @@
-"""Seven posteriors of posteriordb and one of simulated data, each written once for both Pyro and NumPyro.
+"""Seven posteriors of posteriordb and a simulated one, written once for both Pyro and NumPyro.
 
 A model takes the library, its array module, and the posterior's data.
 """
