@@ -18,7 +18,8 @@ from .problem import Problem, Recipe
 from .shards import Shard, Task, run_shard
 
 _IMPORTING_PROCESS = os.getpid()
-_PREPARED: OrderedDict[str, tuple[Problem, Task]] = OrderedDict()
+# Each is ready, or is the reason why it cannot be.
+_PREPARED: OrderedDict[str, tuple[Problem, Task] | str] = OrderedDict()
 _MAX_PREPARED = 2
 
 
@@ -63,7 +64,10 @@ class Job:
                 _PREPARED[self._token] = _unpack(pickle.loads(self._packed))
                 if len(_PREPARED) > _MAX_PREPARED:
                     _PREPARED.popitem(last=False)
-            return _PREPARED[self._token]
+            prepared = _PREPARED[self._token]
+        if isinstance(prepared, str):
+            raise ValueError(prepared)
+        return prepared
 
 
 def _pack(problem: Problem, task: Task) -> _Parcel:
@@ -77,7 +81,7 @@ def _pack(problem: Problem, task: Task) -> _Parcel:
     return _Parcel(recipe, problem.limits, task, torch.get_default_dtype(), origin)
 
 
-def _unpack(parcel: _Parcel) -> tuple[Problem, Task]:
+def _unpack(parcel: _Parcel) -> tuple[Problem, Task] | str:
     own_dtype, averages = torch.get_default_dtype(), parcel.task.averaging is not None
     torch.set_default_dtype(parcel.default_dtype)
     try:
@@ -87,7 +91,7 @@ def _unpack(parcel: _Parcel) -> tuple[Problem, Task]:
     finally:
         torch.set_default_dtype(own_dtype)
     if difference is not None:
-        raise ValueError(
+        return (
             f"A worker's {difference} differs from the caller's, as when a global was set after "
             "its module was imported. Pass such values to run."
         )

@@ -82,7 +82,9 @@ def prepare_target(
     if source.model is not None:
         call = ModelCall(source.model, args, kwargs)
         placement = replace(requested, device=device)
-        density = _placed_density(source, call, placement, own_tensors + given, seed)
+        # Only a single chain starts from the survey's point, which must then differ between chains.
+        survey_seed = seed if is_one_chain and source.init_strategy else 0
+        density = _placed_density(source, call, placement, own_tensors + given, survey_seed)
     else:
         if (args or kwargs) and not is_one_chain:  # Pyro's kernels ignore them
             raise TypeError(
