@@ -6,7 +6,16 @@ from pathlib import Path
 
 import torch
 
-NAMES = ["gradients", "throughput", "answers", "transport", "efficiency", "growth", "scale"]
+NAMES = [
+    "gradients",
+    "throughput",
+    "answers",
+    "checks",
+    "transport",
+    "efficiency",
+    "growth",
+    "scale",
+]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}")

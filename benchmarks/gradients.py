@@ -1,6 +1,7 @@
 """Gradients a second of a Pyro model, batched, against Pyro's own `potential_grad`."""
 
 import functools
+from unittest import mock
 
 import torch
 from pyro import validation_enabled
@@ -9,7 +10,9 @@ from pyro.ops.integrator import potential_grad
 
 from examples import german_credit
 from torch_coupled_hmc import CoupledMultinomialHMC, targets
-from torch_coupled_hmc.execution.problem import Problem
+from torch_coupled_hmc.compiler import compiling
+from torch_coupled_hmc.kernels import ingredients_of
+from torch_coupled_hmc.potentials.problem import Problem
 
 from . import eight_schools
 from .tools import print_header, print_row, seconds_per_call, use_device
@@ -18,9 +21,17 @@ NUM_CHAINS = 512
 
 
 def our_rate(model, args, compiles):
-    problem = Problem(CoupledMultinomialHMC(model, jit_compile=compiles)._recipe(args, {}, 0))
-    points = 0.1 * torch.randn_like(problem.target.probes[:1].repeat(NUM_CHAINS, 1))
+    problem = Problem(
+        ingredients_of(CoupledMultinomialHMC(model, jit_compile=compiles), args=args)[0]
+    )
+    points = 0.1 * torch.randn_like(problem.probes[:1].repeat(NUM_CHAINS, 1))
     return NUM_CHAINS / seconds_per_call(functools.partial(problem.potential, points), 2)
+
+
+def public_rate(model, args):
+    """As it would be if Inductor could not be called directly."""
+    with mock.patch.multiple(compiling, compile_directly=None, _KNOWN={}):
+        return our_rate(model, args, True)
 
 
 def pyro_rate(model, args):
@@ -36,9 +47,11 @@ def main(options):
         "Eight schools": (eight_schools.model, eight_schools.data(options.device)),
     }
     use_device(options.device)
-    print_header("Model", "Pyro", "Traced", "Ratio", "Compiled", "Ratio")
+    print_header("Model", "Pyro", "Traced", "Ratio", "Compiled", "Ratio", "By torch.compile")
     for name, case in cases.items():
         theirs = pyro_rate(*case)
         traced, compiled = our_rate(*case, False), our_rate(*case, True)
-        print_row(name, theirs, traced, traced / theirs, compiled, compiled / theirs)
+        print_row(
+            name, theirs, traced, traced / theirs, compiled, compiled / theirs, public_rate(*case)
+        )
     torch.set_default_device(None)

@@ -7,7 +7,8 @@ import pyro.distributions as dist
 import torch
 
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, UnbiasedMCMC
-from torch_coupled_hmc.execution.problem import Problem
+from torch_coupled_hmc.kernels import ingredients_of
+from torch_coupled_hmc.potentials.problem import Problem
 from torch_coupled_hmc.tuning.settings import Settings
 
 # The log of a Gamma(2, 1) variable.
@@ -56,15 +57,15 @@ def quick(kernel=None, num_pairs=64, **options):
 
 
 def problem_of(kernel, *args, **options):
-    return Problem(kernel._recipe(args, {}, 0, **options))
+    return Problem(ingredients_of(kernel, args=args, **options)[0])
 
 
 def transition_of(kernel, dimension):
     potential = problem_of(kernel, init=normal_init(dimension)).potential
-    request = kernel._request
+    _, request = ingredients_of(kernel)
     metric = {"metric": request.metric} if request.metric else {}
     settings = Settings(request.step_size, request.num_steps or 1, request.step_size, **metric)
-    return settings.transition(kernel._algorithm, potential)
+    return settings.transition(request.algorithm, potential)
 
 
 def z_score(samples, expected):

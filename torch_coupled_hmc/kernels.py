@@ -15,14 +15,12 @@ from .drop_in.mass_matrix import InverseMassMatrix
 from .drop_in.samples import SampleForm
 from .drop_in.spawning import from_parcel, is_spawning, to_parcel
 from .dynamics.metric import from_inverse_mass_matrix
-from .execution.problem import Problem, Recipe
 from .execution.workers import avoid_inherited_threads
 from .global_state import exact_arithmetic
-from .potentials.layout import Layout, Point, checked_point
-from .potentials.placement import Placement
+from .potentials.layout import Layout, checked_point
+from .potentials.problem import Problem
 from .potentials.pyro_sites import NothingToMove
-from .potentials.starts import Init
-from .potentials.target import Source
+from .potentials.recipe import Recipe
 from .randomness import draw_seed
 from .transitions.meeting import MEETINGS, MeetingMove
 from .transitions.metropolis import Metropolis
@@ -91,17 +89,27 @@ class CoupledKernel(MCMCKernel):
         self.transforms = dict(transforms or {})
         nesting = None if max_plate_nesting == float("inf") else max_plate_nesting
         nesting = optional(integer, "max_plate_nesting", nesting, 0)
-        self._source = Source(model, potential_fn, dict(self.transforms), nesting, init_strategy)
+        compiles = optional(flag, "jit_compile", jit_compile)
+        self._recipe = Recipe(
+            model, potential_fn, dict(self.transforms), nesting, init_strategy, compiles
+        )
         if isinstance(full_mass, list | tuple):  # Pyro's blocks, which a dense metric covers
             full_mass = bool(full_mass)
         depth = integer("max_tree_depth", max_tree_depth, 1)
         matrix = inverse_mass_matrix
+        self._adapts = flag("adapt_step_size", adapt_step_size)
+        has_length = num_steps is not None or trajectory_length is not None
         self._request = Request(
+            algorithm=Algorithm(
+                self._move(coupling, selection, depth, has_length),
+                option("momentum", momentum, MOMENTA, "follow"),
+                option("meeting", meeting, MEETINGS, "finish"),
+            ),
             step_size=optional(positive, "step_size", step_size),
             num_steps=optional(integer, "num_steps", num_steps, 1),
             trajectory_length=optional(positive, "trajectory_length", trajectory_length),
             max_num_steps=2**depth - 1,
-            adapt_step_size=flag("adapt_step_size", adapt_step_size),
+            adapt_step_size=self._adapts,
             adapt_mass_matrix=flag("adapt_mass_matrix", adapt_mass_matrix),
             full_mass=optional(flag, "full_mass", full_mass),
             metric=None if matrix is None else from_inverse_mass_matrix(matrix),
@@ -109,51 +117,22 @@ class CoupledKernel(MCMCKernel):
             min_stepsize=positive("min_stepsize", min_stepsize),
             max_stepsize=positive("max_stepsize", max_stepsize),
         )
-        self._algorithm = Algorithm(
-            self._hamiltonian_move(coupling, selection, depth),
-            option("momentum", momentum, MOMENTA, "follow"),
-            option("meeting", meeting, MEETINGS, "finish"),
-        )
-        self._jit_compile: bool | None = optional(flag, "jit_compile", jit_compile)
-        self._given_params: Point | None = None
         self._chain: Chain | StillChain | None = None
         self._settings: Settings | None = None
 
-    def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
+    def _move(self, coupling: Any, selection: Any, depth: int, has_length: bool) -> HamiltonianMove:
         raise NotImplementedError
-
-    def _recipe(
-        self,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        seed: int,
-        *,
-        init: Init | None = None,
-        initial_params: Point | None = None,
-        h: Callable[[Any], Any] | None = None,
-        placement: Placement | None = None,
-    ) -> Recipe:
-        params = self._given_params if initial_params is None else initial_params
-        options = (init, params, h, placement or Placement(), seed)
-        return Recipe(self._source, self._algorithm, self._jit_compile, args, kwargs, *options)
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         avoid_inherited_threads()
+        recipe = replace(self._recipe, args=args, kwargs=kwargs, seed=draw_seed())
         try:
-            if (
-                self.model is None
-                and isinstance(self._given_params, dict)
-                and not self._given_params
-            ):
-                raise NothingToMove
-            problem = Problem(replace(self._recipe(args, kwargs, draw_seed()), is_one_chain=True))
+            problem = Problem(replace(recipe, is_one_chain=True))
         except NothingToMove:
             self._chain = StillChain()
             return
-        self._layout = problem.target.density.layout
-        form = SampleForm.of(
-            problem.target.density, transforms_of_driver(self) or self._driver_transforms
-        )
+        self._layout = problem.density.layout
+        form = SampleForm.of(problem.density, transforms_of_driver(self) or self._driver_transforms)
         with exact_arithmetic(problem.device):
             self._chain = Chain(problem, self._request, warmup_steps, form)
         self._settings = self._chain.settings
@@ -186,12 +165,13 @@ class CoupledKernel(MCMCKernel):
     @property
     def initial_params(self) -> Any:
         """Set it to an unconstrained point. After `setup` it is in the form that `sample` takes."""
-        return self._given_params if self._chain is None else self._chain.sample
+        return self._recipe.initial_params if self._chain is None else self._chain.sample
 
     @initial_params.setter
     def initial_params(self, params: Any) -> None:
         is_empty = isinstance(params, dict) and not params
-        self._given_params = {} if is_empty else optional(checked_point, "initial_params", params)
+        point = {} if is_empty else optional(checked_point, "initial_params", params)
+        self._recipe = replace(self._recipe, initial_params=point)
         self._chain = None
 
     @property
@@ -224,7 +204,7 @@ class CoupledKernel(MCMCKernel):
         return InverseMassMatrix.of(matrix, self._layout)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | {"_chain": None, "potential_fn": self._source.potential_fn}
+        state = vars(self) | {"_chain": None, "potential_fn": self._recipe.potential_fn}
         if not is_spawning():
             return state
         return {"parcel": to_parcel(state | {"_driver_transforms": transforms_of_driver(self)})}
@@ -240,10 +220,10 @@ class CoupledMultinomialHMC(CoupledKernel):
     ``"quantile"``, ``"independent"`` or an object. `CoupledKernel` lists the keywords.
     """
 
-    def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
+    def _move(self, coupling: Any, selection: Any, depth: int, has_length: bool) -> HamiltonianMove:
         if selection not in (None, "far", "multinomial"):
             raise ValueError(f"Unknown selection {selection!r}. Choose 'far' or 'multinomial'.")
-        prefers_far = selection == "far" if selection else self._request.adapt_step_size
+        prefers_far = selection == "far" if selection else self._adapts
         return Multinomial(_index_coupling(coupling), prefers_far)
 
 
@@ -253,7 +233,7 @@ class CoupledMetropolisHMC(CoupledKernel):
     It takes no `coupling`. `CoupledKernel` lists the keywords.
     """
 
-    def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
+    def _move(self, coupling: Any, selection: Any, depth: int, has_length: bool) -> HamiltonianMove:
         if coupling is not None or selection is not None:
             raise TypeError(
                 "CoupledMetropolisHMC takes no coupling or selection, as it chooses no point on "
@@ -265,13 +245,19 @@ class CoupledMetropolisHMC(CoupledKernel):
 class CoupledNUTS(CoupledKernel):
     """The multinomial no-U-turn sampler, coupled. `CoupledKernel` lists the keywords."""
 
-    def _hamiltonian_move(self, coupling: Any, selection: Any, depth: int) -> HamiltonianMove:
-        if self._request.fixes_length or selection is not None:
+    def _move(self, coupling: Any, selection: Any, depth: int, has_length: bool) -> HamiltonianMove:
+        if has_length or selection is not None:
             raise TypeError(
                 "CoupledNUTS takes no num_steps, trajectory_length or selection, as it has its own "
                 "rules for them. Use max_tree_depth, or CoupledMultinomialHMC."
             )
         return NoUTurn(_index_coupling(coupling), depth)
+
+
+def ingredients_of(kernel: CoupledKernel, **more: Any) -> tuple[Recipe, Request]:
+    """For the library's own drivers, which fill in `more` of the recipe where it is not None."""
+    given = {name: value for name, value in more.items() if value is not None}
+    return replace(kernel._recipe, **given), kernel._request  # noqa: SLF001
 
 
 def _index_coupling(coupling: Any) -> Coupling:

@@ -14,12 +14,12 @@ from torch.distributions import Distribution
 from . import validation
 from .exceptions import ReliabilityWarning
 from .execution.checkpoints import stored_seed
-from .execution.problem import Problem
 from .execution.run import Options, Run
 from .global_state import exact_arithmetic
-from .kernels import CoupledKernel, CoupledMetropolisHMC
+from .kernels import CoupledKernel, CoupledMetropolisHMC, ingredients_of
 from .potentials.layout import Point, checked_point
 from .potentials.placement import Placement
+from .potentials.problem import Problem
 from .potentials.starts import Init
 from .progress import Progress
 from .randomness import draw_seed
@@ -148,10 +148,11 @@ class UnbiasedMCMC:
     ) -> Iterator[Run]:
         if seed is None and options.checkpoint_dir is not None:
             seed = stored_seed(options.checkpoint_dir)
-        recipe = self.kernel._recipe(
-            args,
-            kwargs,
-            draw_seed() if seed is None else seed,
+        recipe, request = ingredients_of(
+            self.kernel,
+            args=args,
+            kwargs=kwargs,
+            seed=draw_seed() if seed is None else seed,
             init=self._init,
             initial_params=self._initial_params,
             h=self._h,
@@ -160,7 +161,7 @@ class UnbiasedMCMC:
         with Progress(self._disable_progbar) as progress:
             problem = Problem(recipe)
             with exact_arithmetic(problem.device):
-                yield Run(problem, self.kernel._request, options, progress, averages)
+                yield Run(problem, request, options, progress, averages)
 
 
 def _in_subdirectory(options: Options, name: str) -> Options:

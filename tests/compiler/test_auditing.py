@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import assert_near, fixed, gaussian, normal_init, quick, sampler, upper_tail
 from torch_coupled_hmc import CoupledMultinomialHMC, Result, SlowPathWarning
-from torch_coupled_hmc.compiler import fusing, stages, trace
+from torch_coupled_hmc.compiler import records, stages, trace
 from torch_coupled_hmc.compiler.witness import Witness
 
 NEAR = {"init": torch.distributions.Normal(torch.zeros(2, dtype=torch.float64), 0.2)}
@@ -43,12 +43,12 @@ def compiler(monkeypatch):
                 return program.function
             return lambda *tensors: how(program.function(*tensors), *tensors)
 
-        for module in (trace, fusing, stages):
+        for module in (trace, records):
             monkeypatch.setattr(module, "compile_for_any_rows", compile_for_any_rows)
 
-    stages._compiled.cache_clear()
+    stages._CODE.clear()
     yield install
-    stages._compiled.cache_clear()
+    stages._CODE.clear()
 
 
 def assert_is_redone(driver, expected, path):
@@ -138,17 +138,17 @@ def far(tensor):
             "traced",
         ),
         (
-            lambda program: "advance" in repr(program.function),
+            lambda program: "advance" in repr(program.source),
             lambda outputs, *given: (outputs[0] + far(given[5]),),
             "compiled",
         ),
         (
-            lambda program: "_sums_over" in repr(program.function),
+            lambda program: "trajectory_sums" in repr(program.source),
             lambda outputs, _, positions, weights: (outputs[0] + far(positions[0]), outputs[1]),
             "compiled",
         ),
         (
-            lambda program: "_launch" in repr(program.function),
+            lambda program: "_launch" in repr(program.source),
             lambda outputs, *_: [1.01 * output for output in outputs],
             "compiled",
         ),
@@ -156,9 +156,10 @@ def far(tensor):
     ids=["gradient", "leapfrog", "sums", "stage"],
 )
 def test_compiled_code_that_is_wrong(compiler, spoils, how, path):
-    expected = quick(m=30, **NEAR).run()
+    options = {"m": 30, "max_draw_bytes": 0, **NEAR}
+    expected = quick(**options).run()
     compiler(spoils, how)
-    assert_is_redone(quick(fixed(gaussian, jit_compile=True), m=30, **NEAR), expected, path)
+    assert_is_redone(quick(fixed(gaussian, jit_compile=True), **options), expected, path)
 
 
 @pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning")

@@ -16,11 +16,13 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.helpers import fixed, gaussian, normal_init, problem_of, quick
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Settings, SlowPathWarning
-from torch_coupled_hmc.compiler import compiling, fusing, inductor, stages, trace
+from torch_coupled_hmc.compiler import compiling, inductor, stages, trace
 from torch_coupled_hmc.compiler.batching import BatchedFunction
 from torch_coupled_hmc.compiler.identities import share_exponentials
+from torch_coupled_hmc.couplings import Maximal
 from torch_coupled_hmc.dynamics.metric import DenseMetric, LowRankMetric
 from torch_coupled_hmc.execution import planning
+from torch_coupled_hmc.transitions.multinomial import Multinomial
 
 pytestmark = [
     pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
@@ -74,14 +76,13 @@ def assert_same_either_way(*args, **options):
 @pytest.fixture
 def fusions(monkeypatch):
     """What became of each attempt to fuse, since a failure only slows a run down."""
-    outcomes, compile_around = [], fusing._compile_around
+    outcomes, compile_once = [], stages.Fused._compile
 
-    def watch(function, *args):
-        fused = compile_around(function, *args)
-        outcomes.extend([fused] * (function.path == "compiled"))
-        return fused
+    def watch(fused, arguments):
+        compile_once(fused, arguments)
+        outcomes.append(fused.code and fused)
 
-    monkeypatch.setattr(fusing, "_compile_around", watch)
+    monkeypatch.setattr(stages.Fused, "_compile", watch)
     return outcomes
 
 
@@ -148,7 +149,7 @@ def test_a_low_rank_metric_and_an_h_of_the_users():
 
 
 def test_a_stage_that_cannot_be_compiled_runs_as_it_is():
-    @stages.stage(0)
+    @stages.stage()
     def sign_by_total(rows):
         return (rows if rows.sum() > 0 else -rows,)
 
@@ -159,7 +160,9 @@ def test_a_stage_that_cannot_be_compiled_runs_as_it_is():
 def test_stages_are_compiled_only_where_they_pay(monkeypatch):
     def pays(function, jit_compile, m):
         problem = problem_of(fixed(function, jit_compile=jit_compile), init=normal_init(2))
-        return planning.stages_pay(problem, Settings(0.1, 5, 0.1, m=m), [512])
+        return planning.stages_pay(
+            problem, Multinomial(Maximal()), Settings(0.1, 5, 0.1, m=m), [512]
+        )
 
     def dear(point):
         return (point[:, None] - torch.linspace(0, 1, 2000)).cosh().sum()
@@ -219,3 +222,5 @@ def test_torch_compile_takes_over_if_inductors_insides_have_changed(monkeypatch)
     potential, points = problem_of(kernel, init=normal_init(2)).potential, torch.randn(9, 2)
     assert potential.path == "compiled"
     torch.testing.assert_close(potential(points), (points.cosh().sum(1), points.sinh()))
+    with pytest.raises(ValueError, match="scale"):  # torch.compile would leave validation off
+        dist.Normal(0.0, -1.0)

@@ -19,8 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*branches in Python")
 
 def assert_agrees_with_a_loop(problem):
     for num_rows in (1, 3, 13):
-        points = torch.randn(num_rows, problem.target.probes.shape[1])
-        expected = problem.target.density.plain(points)
+        points = torch.randn(num_rows, problem.probes.shape[1])
+        expected = problem.density.plain(points)
         torch.testing.assert_close(problem.potential(points), expected)
 
 
@@ -89,7 +89,7 @@ def test_a_gaussian_process_keeps_the_accuracy_of_a_solve():
     torch.set_default_dtype(torch.float32)
     law = dist.MultivariateNormal(torch.zeros(100), scale_tril=factor)
     problem = problem_of(fixed(lambda f: -law.log_prob(f)), init=lambda n: points[:n])
-    plain = problem.target.density.plain(points)[0]
+    plain = problem.density.plain(points)[0]
     assert problem.potential.path == "traced"
     assert (problem.potential(points)[0] - exact).std() < 2 * (plain - exact).std()
 
@@ -105,7 +105,7 @@ def test_the_potential_is_pyros_where_pyro_is_right(name):
     model, args, _ = MODELS[name]()
     params, potential_fn, _, _ = initialize_model(model, args)
     problem = problem_of(CoupledMultinomialHMC(model), *args)
-    value, _ = problem.potential(problem.target.density.layout.flatten(params)[None])
+    value, _ = problem.potential(problem.density.layout.flatten(params)[None])
     assert torch.isclose(value[0], potential_fn(params))
 
 

@@ -16,7 +16,7 @@ from tests.helpers import (
     z_score,
 )
 from torch_coupled_hmc import CoupledMetropolisHMC, CoupledMultinomialHMC, CoupledNUTS
-from torch_coupled_hmc.estimation.collector import Collector
+from torch_coupled_hmc.estimation.averaging import Averager
 from torch_coupled_hmc.estimation.estimator import Window
 
 pytestmark = pytest.mark.filterwarnings("ignore:A few pairs")
@@ -79,7 +79,7 @@ def test_the_quick_sums_are_the_general_ones(monkeypatch):
 
     found = run()
     assert found.meeting_times.max() < 50
-    monkeypatch.setattr(Collector, "_weighs_all_alike", lambda *_: False)
+    monkeypatch.setattr(Averager, "_weighs_all_alike", lambda *_: False)
     torch.testing.assert_close(found._estimates, run()._estimates)
 
 

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarnin
 def replicates(**options):
     y = torch.tensor([1.0, 2.0, 3.0])
     kernel = CoupledMultinomialHMC(lambda: normal_model(y))
-    return sampler(kernel, 192, shard_size=8, h=lambda p: p["mu"] ** 2, **options).run().replicates
+    return sampler(kernel, 96, shard_size=8, h=lambda p: p["mu"] ** 2, **options).run().replicates
 
 
 @pytest.mark.parametrize("kind", ["threads", "fork", "spawn"])

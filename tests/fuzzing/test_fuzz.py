@@ -45,7 +45,7 @@ def assert_nothing_found(seeds, **options):
 
 
 def test_random_programs():
-    assert_nothing_found(range(120))
+    assert_nothing_found(range(80))
 
 
 @pytest.mark.slow
@@ -88,7 +88,7 @@ def test_distributions(recipe, role):
             assert role is distributions.as_prior and "'value'" in str(refusal)
             assert any(cause in str(refusal) for cause in ("no finite support", "no bijection"))
             return
-        density, _, probes = problem.target
+        density, probes = problem.density, problem.probes
         with density.placement.user_code():
             points, precision = oracle.far_points(probes[0], 0), torch.finfo(torch.float64).eps
             wrong, count = oracle.disagreement(

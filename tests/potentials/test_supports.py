@@ -53,7 +53,7 @@ def test_away_from_the_edge_their_density_is_pyros():
 
     params, potential_fn, _, _ = initialize_model(model)
     problem = problem_of(CoupledMultinomialHMC(model))
-    value, _ = problem.potential(problem.target.density.layout.flatten(params)[None])
+    value, _ = problem.potential(problem.density.layout.flatten(params)[None])
     torch.testing.assert_close(value[0], potential_fn(params))
 
 

@@ -1,5 +1,6 @@
 import contextlib
 import io
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,14 @@ def test_a_version_1_file_opens_whole_and_can_be_extended():
     torch.testing.assert_close(result.expectation(lambda p: p["twice"]).mean, result.mean["twice"])
     extended = sampler(CoupledMultinomialHMC(normal_model)).extend(result, 8, Y)
     assert torch.equal(extended.replicates["mu"][:-8], result.replicates["mu"])
+
+
+def test_settings_and_a_result_that_the_first_release_pickled():
+    kept = pickle.loads((FIXTURES / "pickled_v1.pkl").read_bytes())
+    assert kept["result"].summary() == (FIXTURES / "result_v1.txt").read_text()
+    again = sampler(CoupledMultinomialHMC(normal_model), settings=kept["settings"]).run(Y)
+    assert again.num_pilot_gradients == 0
+    assert abs(again.mean["mu"] - 1.5) < 4 * again.stderr["mu"]
 
 
 def test_a_version_1_result_refuses_another_model_or_h():

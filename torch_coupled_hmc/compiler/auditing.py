@@ -1,4 +1,4 @@
-"""Hold the fast paths to plain calls, at points that chains have really visited."""
+"""Hold the fast paths to plain calls, at points that callers have really used."""
 
 import contextlib
 
@@ -46,7 +46,7 @@ def audit(function: BatchedFunction, witness: Witness, seconds: float, num_rows:
     points = torch.cat([extremes[:count], ordinary, *_from_each_branch(function, extremes, sample)])
     expected = function.plain(points)
     if function.plain.is_potential:
-        with contextlib.suppress(Exception):  # no chain has been there, so an error is no verdict
+        with contextlib.suppress(Exception):  # no caller has been there, so an error is no verdict
             beyond = _walls(function, extremes, sample)
             expected = tuple(map(torch.cat, zip(expected, function.plain(beyond))))
             points = torch.cat([points, beyond])
@@ -72,7 +72,7 @@ def _from_each_branch(function: BatchedFunction, extremes: Tensor, sample: Tenso
 
 
 def _walls(function: BatchedFunction, extremes: Tensor, sample: Tensor) -> Tensor:
-    """The highest points just past the extremes: no chain would visit a false wall."""
+    """The highest points just past the extremes: callers would keep off a false wall."""
     beyond = torch.lerp(sample.median(0).values, extremes, 1.25)
     heights = function.run(function.traces[0], beyond)[0].nan_to_num(torch.inf, torch.inf)
     return beyond[heights.argsort(descending=True)[:2]]

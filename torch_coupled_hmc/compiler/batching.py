@@ -1,7 +1,10 @@
 """Evaluate a function of one point on a batch, by the fastest path that agrees with a loop."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Hashable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +21,7 @@ from .transcripts import Transcript, transcribe
 _MAX_BRANCHES = 8
 # Each takes two dozen plain calls.
 _MAX_NOISE_CHECKS = 4
-# Early in a run, chains are far out and take branches that they will not take again.
+# The first points are often far out, and take branches that later ones do not.
 _CALLS_BEFORE_A_COMPLAINT = 1000
 
 
@@ -40,6 +43,7 @@ class BatchedFunction:
         """Start afresh."""
         self.probes, self.seems_random = probes, False
         self.traces: list[Trace] = []
+        self.fused: dict[Hashable, Any] = {}  # kept here by `stages.fuse`
         self.precision = torch.finfo(probes.dtype).eps  # of the narrowest dtype known to be used
         self._may_trace, self._may_compile = limit != "loop", limit == "compiled"
         self._first_transcript: tuple[Tensor, Transcript] | None = None
@@ -116,13 +120,28 @@ class BatchedFunction:
         is_answered = [points.new_ones(1, dtype=torch.bool)] * trace.is_conditional
         return (*self.plain(points), *is_answered)
 
-    def noise(self, points: Tensor, widths: Tensor, trace: Trace | None) -> list[Tensor]:
+    def _noise(self, points: Tensor, widths: Tensor, trace: Trace | None) -> list[Tensor]:
         """The size of each entry's rounding error, in `trace` or else in plain calls."""
         if trace is None:
             return comparison.roughness(self.plain.__call__, points, widths, self.precision)
         count = len(self.plain.shapes)
         return comparison.roughness(
             lambda rows: self.run(trace, rows, "traced")[:count], points, widths, self.precision
+        )
+
+    def rounding_noise(self, points: Tensor) -> float:
+        """The deviation that rounding gives the first output, a scalar, around `points`."""
+        trace, widths = self.traces[0] if self.traces else None, comparison.widths_of(points)
+        points = points[:: max(1, len(points) // (16 if trace else 3))]
+        # Steps of the output's own last digit may be wider than any line.
+        values = self(points)[0]
+        last_digit = float(torch.finfo(values.dtype).eps / 5 * values.abs().nanmedian())
+        if trace and self.precision > torch.finfo(torch.float64).eps:
+            with contextlib.suppress(RuntimeError):
+                errors = self.run(trace, points, "traced")[0] - trace.in_float64(points)[0]
+                return max(last_digit, float(comparison.spread_of(errors)))
+        return max(
+            last_digit, float(self._noise(points, widths, trace)[0].nan_to_num(0, 0).median())
         )
 
     def differs(
@@ -143,12 +162,12 @@ class BatchedFunction:
             return False
         points, excess = points[rows], [part[rows] for part in excess]
         if trace is not None:
-            excess = comparison.less_noise(excess, self.noise(points, widths, trace))
+            excess = comparison.less_noise(excess, self._noise(points, widths, trace))
         # Plain calls round in their own way, which is dearer to measure.
         worst = comparison.worst(excess).sort(descending=True)
         suspects = worst.indices[worst.values > 0]
         for row in suspects[:_MAX_NOISE_CHECKS, None]:
-            noise = self.noise(points[row], widths, None)
+            noise = self._noise(points[row], widths, None)
             if comparison.worst(comparison.less_noise([x[row] for x in excess], noise)).any():
                 return True
         return False

@@ -12,7 +12,7 @@ Evaluate = Callable[[Tensor], Outputs]
 # Rounding errors of this many deviations are taken for chance.
 _NOISE_MARGIN = 8
 _LINE_POINTS = 9
-# Chains seldom rise more than this many nats, and one for each dimension, above the lowest point.
+# A density has next to no mass this many nats, and one for each dimension, below its peak.
 _REACH = 50
 
 
@@ -61,7 +61,7 @@ def potential_excess(
     beyond_reach = (lower - lower.min() - _REACH - len(widths)).nan_to_num(0, 0).clamp(min=0)
     allowed = tolerance(precision) * (1 + beyond_reach)
     gap = gaps(*heights)
-    # Where no chain would go, it is all one whether a term overflows.
+    # Where there is no mass, it is all one whether a term overflows.
     gap = gap.masked_fill(gap.isinf() & (beyond_reach > 0), 0)
     excess = [gap - allowed - 2 * precision * lower.nan_to_num(0, 0).abs()]
     for mine, theirs in zip(found[1:], expected[1:]):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..global_state import GLOBAL_STATE_LOCK
 from .inductor import Code, FixedBatchSize, compile_directly
@@ -116,8 +117,8 @@ def _compile_publicly(
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Without torch's notes on its own internals."""
-    before = logging.root.manager.disable
+    """Without torch's notes on its internals, and without Dynamo's switching off validation."""
+    before, validates = logging.root.manager.disable, Distribution._validate_args
     logging.disable(max(before, logging.ERROR))
     try:
         with warnings.catch_warnings():
@@ -125,3 +126,4 @@ def _quietly() -> Iterator[None]:
             yield
     finally:
         logging.disable(before)
+        Distribution._validate_args = validates

@@ -53,7 +53,7 @@ def _has_one_graph(function: BatchedFunction) -> bool:
 
 
 def _forgiving(function: BatchedFunction) -> BatchedFunction:
-    """No chain need ever come to these points, so the function may raise at them."""
+    """No caller need ever come to these points, so the function may raise at them."""
     twin = copy.copy(function)
     twin.plain = function.plain._replace(is_failure=lambda _: True)
     return twin

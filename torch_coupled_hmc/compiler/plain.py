@@ -31,7 +31,7 @@ class PlainFunction(NamedTuple):
     def __call__(
         self, points: Tensor, seed: int = 0, is_strict: bool = False
     ) -> tuple[Tensor, ...]:
-        """A diverging trajectory may index past a table. With `is_strict`, that is an error."""
+        """A wild point may index past a table. With `is_strict`, that is an error."""
         outputs = self.blank(points)
         with self.scope(seed):
             for row in points.isfinite().all(1).nonzero().flatten().tolist():

@@ -1,10 +1,15 @@
-"""Compile the arithmetic between gradients, which on a cheap model takes longer than they do."""
+"""Compile the arithmetic around a batched function, which can take longer than the function.
+
+A stage is a pure function of tensors, and of flat records of them, that treats each row alone and
+draws no random numbers. Rows come first, unless a keyword names the parameter and gives its axis.
+"""
 
 import functools
+import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
@@ -12,17 +17,22 @@ import torch
 from torch import Tensor
 
 from ..exceptions import SlowPathWarning, first_line
+from ..global_state import GLOBAL_STATE_LOCK
+from ..trees import tensors
 from .auditing import Disagreement
-from .comparison import share_off
-from .compiling import Program, TensorFunction, compile_for_any_rows, example_rows
-from .fusing import PIECES
+from .batching import BatchedFunction
+from .compiling import Program
+from .records import Arguments, RecordCode, flatten, kinds_of, names_by_tensor, rebuild
 
-Function = TypeVar("Function", bound=TensorFunction)
+Function = TypeVar("Function", bound=Callable[..., Any])
+# The subject of a `Disagreement` about any stage.
+STAGES = "The arithmetic around the model"
 _CALLS: ContextVar[Counter[object] | None] = ContextVar("calls_of_stages", default=None)
 _AUDITED_CALLS = {8**power for power in range(12)}
 # Rounding may tip a random choice, and so change a whole row.
 _TOLERATED_SHARE = 0.02
-_MAX_VARIANTS = 32
+_CODE: dict[Hashable, RecordCode | None] = {}
+_MAX_VARIANTS = 64
 
 
 @contextmanager
@@ -35,71 +45,123 @@ def compiling_stages(compiles: bool) -> Iterator[None]:
         _CALLS.reset(token)
 
 
-def stage(*row_dimensions: int) -> Callable[[Function], Function]:
-    """Mark a pure function of tensors that treats each row alone, and draws no random numbers.
-
-    `row_dimensions` says where each argument has its rows; the first must have them in front.
-    A stage knows nothing of the model, so its code serves every model of the same sizes.
-    """
+def stage(**row_axes: int) -> Callable[[Function], Function]:
+    """Mark a stage that calls no batched function, so that its code serves every model."""
 
     def decorate(function: Function) -> Function:
+        axes_by_count: dict[int, list[int]] = {}
+
         @functools.wraps(function)
-        def call(*tensors: Tensor) -> Sequence[Tensor]:
+        def call(*arguments: Any) -> Any:
             calls = _CALLS.get()
             if calls is None:
-                return function(*tensors)
-            signature = [(tensor.shape, tensor.dtype) for tensor in tensors]
-            # Code for several threads would hang a forked worker.
-            place = tensors[0].device, torch.get_num_threads()
-            compiled = find(*place, *signature)
+                return function(*arguments)
+            flat = flatten(arguments)
+            if len(flat) not in axes_by_count:
+                names = names_by_tensor(function, arguments)
+                axes_by_count[len(flat)] = [row_axes.get(name, 0) for name in names]
+            code = _code_for(function, arguments, axes_by_count[len(flat)])
+            if code is None:
+                return function(*arguments)
             calls[function] += 1
             if calls[function] in _AUDITED_CALLS:
-                _audit(compiled, function, tensors)
-            return compiled(*map(Tensor.contiguous, tensors))
-
-        @functools.lru_cache(4)
-        def find(device: torch.device, num_threads: int, *signature: Any) -> TensorFunction:
-            kinds = tuple(
-                (dtype, shape[:rows], shape[rows + 1 :])
-                for (shape, dtype), rows in zip(signature, row_dimensions)
-            )
-            return _compiled(function, kinds, device, num_threads)
+                precision = max(torch.finfo(x.dtype).eps for x in flat if x.is_floating_point())
+                if code.share_wrong(function, arguments, precision) > _TOLERATED_SHARE:
+                    raise Disagreement(STAGES, "traced")
+            return code(*arguments)
 
         return cast(Function, call)
 
     return decorate
 
 
-def _audit(compiled: TensorFunction, function: TensorFunction, tensors: Sequence[Tensor]) -> None:
-    def outcome(run: TensorFunction, factor: float) -> list[Tensor]:
-        given = [x * factor if x.is_floating_point() else x.clone() for x in tensors]
-        given = [part.contiguous() for part in given]
-        parts = [*run(*given), *(part for part in given if part.ndim < 3)]
-        return [part.double() for part in parts]
+def _code_for(function: Any, arguments: Arguments, axes: list[int]) -> RecordCode | None:
+    flat = flatten(arguments)
+    key = function, kinds_of(flat, axes)
+    with GLOBAL_STATE_LOCK:
+        if key not in _CODE:
+            if len(_CODE) == _MAX_VARIANTS:
+                _CODE.clear()
+            sizes = [x.numel() // x.shape[axis] for x, axis in zip(flat, axes)]
+            largest = sizes.index(max(sizes))
+            rows_are_last = axes[largest] == flat[largest].ndim - 1
+            longest_loop = math.inf if rows_are_last else flat[largest].shape[-1]
+            try:
+                _CODE[key] = RecordCode(Program(function, function), arguments, axes, longest_loop)
+            except Exception as error:
+                _CODE[key] = None
+                warnings.warn(
+                    "Part of each step runs uncompiled, because torch.compile failed "
+                    f"({first_line(error)}). The answer is not affected.",
+                    SlowPathWarning,
+                    stacklevel=2,
+                )
+        return _CODE[key]
 
-    precision = max(torch.finfo(x.dtype).eps for x in tensors if x.is_floating_point())
-    found = outcome(compiled, 1)
-    if share_off(found, functools.partial(outcome, function), precision) > _TOLERATED_SHARE:
-        raise Disagreement(PIECES, "traced")
 
+class Fused:
+    """The stage ``step(function, option, ...)``, compiled in one piece with `function`.
 
-@functools.lru_cache(_MAX_VARIANTS)
-def _compiled(
-    function: TensorFunction, kinds: tuple[Any, ...], device: torch.device, num_threads: int
-) -> TensorFunction:
-    rows = example_rows(*(size for _, before, after in kinds for size in (*before, *after)))
-    examples = [
-        torch.zeros(*before, rows, *after, dtype=dtype, device=device)
-        for dtype, before, after in kinds
-    ]
-    longest_loop = max(examples, key=torch.numel).shape[-1]
-    try:
-        return compile_for_any_rows(Program(function, function), examples, longest_loop)
-    except Exception as error:
-        warnings.warn(
-            "Part of each step runs uncompiled, because torch.compile failed "
-            f"({first_line(error)}). The answer is not affected.",
-            SlowPathWarning,
-            stacklevel=2,
+    Attributes:
+        max_points: The most points that the function should be given at once.
+    """
+
+    def __init__(
+        self, step: Any, function: BatchedFunction, option: Hashable, at: str, axes: dict[str, int]
+    ) -> None:
+        self._trace, self._at, self._row_axes = function.traces[0], at, axes
+        self._apart, self._probes = functools.partial(step, function, option), function.probes
+        parameters, inner = tensors(option), self._trace.program
+        self._program: Program | None = Program(
+            functools.partial(step, self._trace.evaluate, option),
+            (inner.source, step, type(option) if parameters else option),
+            [*inner.data, *parameters],
         )
-        return function
+        self.max_points = self._trace.chunk_rows
+        self.code: RecordCode | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._program is not None:
+            self._compile(arguments)
+        try:
+            return (self.code or self._apart)(*arguments)
+        except (RuntimeError, IndexError):  # one bad row, which the function can isolate
+            return self._apart(*arguments)
+
+    def audit(self, points: Tensor) -> None:
+        """Raise `Disagreement` if it is wrong with these points in its arguments."""
+        if self.code is None:
+            return
+        arguments = self.code.resized(self.code.template, len(points))
+        flat = zip(flatten(arguments), names_by_tensor(self._apart, arguments))
+        arguments = rebuild(
+            arguments, [points.expand_as(x) if n == self._at else x for x, n in flat]
+        )
+        if self.code.share_wrong(self._apart, arguments, self._trace.precision):
+            raise Disagreement(STAGES, "traced")
+
+    def _compile(self, arguments: Arguments) -> None:
+        with GLOBAL_STATE_LOCK, suppress(Exception):  # the two can still run apart
+            axes = [self._row_axes.get(name, 0) for name in names_by_tensor(self._apart, arguments)]
+            # Sums over a middle axis read a cache line at a time only if they are vectorised.
+            longest_loop = math.inf if any(axes) else self._trace.widest
+            if self._program is not None:
+                self.code = RecordCode(self._program, arguments, axes, longest_loop, True)
+        self._program = None
+
+
+def fuse(
+    step: Callable[..., Any], function: BatchedFunction, option: Hashable, at: str, **row_axes: int
+) -> Fused | None:
+    """None unless `function` is compiled, and has no branches.
+
+    Args:
+        option: A number, or a record of tensors that is the same for all rows.
+        at: The parameter that holds the points at which, or near which, `function` is called.
+    """
+    if function.path != "compiled" or function.traces[0].is_conditional:
+        return None
+    with GLOBAL_STATE_LOCK:
+        return function.fused.setdefault(
+            (step, option), Fused(step, function, option, at, row_axes)
+        )

@@ -1,4 +1,4 @@
-"""Remember, in bounded memory, where a batch of chains has been."""
+"""Remember, in bounded memory, the points at which a function has been used."""
 
 import math
 
@@ -69,5 +69,5 @@ class Witness:
         self._phase = (self._phase - len(points)) % self._stride
         capacity = max(16, min(_SAMPLE_ROWS, _SAMPLE_ELEMENTS // points.shape[1]))
         while sum(map(len, self._sample)) > capacity:
-            # An odd stride does not keep coming back to the same chains.
+            # An odd stride does not keep coming back to the same rows.
             self._sample, self._stride = [torch.cat(self._sample)[::3].clone()], 3 * self._stride

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..dynamics.leapfrog import State
 from ..exceptions import ReliabilityWarning
-from ..execution.problem import Problem
 from ..global_state import exact_arithmetic
 from ..potentials.layout import Layout
+from ..potentials.problem import Problem
 from ..potentials.starts import StrategyStarts, finite_starts, flatten_given
 from ..progress import Progress
 from ..randomness import Stream, draw_seed
@@ -36,9 +36,8 @@ class Chain:
     def __init__(
         self, problem: Problem, request: Request, warmup_steps: int, form: SampleForm
     ) -> None:
-        self._problem, self._warmup_steps = problem, warmup_steps
+        self._problem, self._warmup_steps, self._form = problem, warmup_steps, form
         self._generator = problem.generator(Stream.SHARD)
-        self._form = form
         position, potential = self._first_position(), problem.potential
         settings = problem.until_it_agrees(lambda: self._tune(request, position))
         pool = settings.starts
@@ -49,28 +48,17 @@ class Chain:
         for doubt in self.settings.warnings:
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
         potential.expect((warmup_steps + _USUAL_NUM_SAMPLES) * (self.settings.num_steps + 1), 1)
-        self._transition = self.settings.transition(problem.recipe.algorithm, potential)
-        self._follower = Follower(potential, problem.target.probes if pool is None else pool)
+        self._transition = self.settings.transition(request.algorithm, potential)
+        self._follower = Follower(potential, problem.probes if pool is None else pool)
         self._state: State = self._transition.dynamics.state_at(position)
         self._pairing = Pairing.alone(1, self._generator)
         self._sample = self._form.visit(position[0])[1]
-        self.is_cleared = False
-        self._time = 0
-        self._acceptance_sum = 0.0
+        self.is_cleared, self._time, self._acceptance_sum = False, 0, 0.0
         self._divergences: list[int] = []
         self._meeting_time: int | None = None
 
     def _tune(self, request: Request, position: Tensor) -> Settings:
-        problem = self._problem
-        pilot = Pilot(
-            problem.recipe.algorithm,
-            request,
-            problem.target,
-            problem.potential,
-            problem.generator(Stream.PILOT),
-            Progress(),
-            _PILOT_CHAINS,
-        )
+        pilot = Pilot(self._problem, request, Progress(), _PILOT_CHAINS)
         if not self._warmup_steps:
             return pilot.settings_without_warm_up(position)
         settings = pilot.settings(needs_starts=False)
@@ -78,12 +66,12 @@ class Chain:
         return settings
 
     def _first_position(self) -> Tensor:
-        recipe, target = self._problem.recipe, self._problem.target
+        recipe, problem = self._problem.recipe, self._problem
         if recipe.initial_params is None:
-            starts = target.starts
+            starts = problem.starts
             starts = starts.exact if isinstance(starts, StrategyStarts) else starts
             return finite_starts(starts, 1, self._problem.potential, self._generator)[0]
-        position = flatten_given("initial_params", recipe.initial_params, target.density, 0)[None]
+        position = flatten_given("initial_params", recipe.initial_params, problem.density, 0)[None]
         if not all(part.isfinite().all() for part in self._problem.potential(position)):
             raise ValueError(
                 "The potential or its gradient is not finite at initial_params. They are "
@@ -116,9 +104,8 @@ class Chain:
         old, self._state = self._state, self._transition.dynamics.state_at(self._state.position)
         if is_changed or not torch.equal(old.potential, self._state.potential):
             self._sample = self._form.visit(self._state.position[0])[1]
-            if self._problem.potential.path == "loop" and not old.potential.allclose(
-                self._state.potential
-            ):
+            is_plain = self._problem.potential.path == "loop"
+            if is_plain and not old.potential.allclose(self._state.potential):
                 self._follower.note_change()
 
     def _move_to(self, sample: Any) -> None:
@@ -153,14 +140,13 @@ class Chain:
 
     def _fresh_state(self) -> State:
         problem = self._problem
-        position = finite_starts(problem.target.starts, 1, problem.potential, self._generator)[0]
+        position = finite_starts(problem.starts, 1, problem.potential, self._generator)[0]
         return self._transition.dynamics.state_at(position)
 
     def _add_companion(self) -> None:
         self._state = self._state.followed_by(self._fresh_state())
-        self._pairing = self._pairing._replace(
-            leaders=self._state.position.new_zeros(1, dtype=torch.long)
-        )
+        leader = self._state.position.new_zeros(1, dtype=torch.long)
+        self._pairing = self._pairing._replace(leaders=leader)
 
     @property
     def acceptance_rate(self) -> float:

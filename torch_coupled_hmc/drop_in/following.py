@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..compiler.comparison import widths_of
+from ..compiler import widths_of
 from ..dynamics.leapfrog import State
 from ..potentials.potential import Potential
 

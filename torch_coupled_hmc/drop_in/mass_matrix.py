@@ -1,6 +1,5 @@
 """An inverse mass matrix that is a tensor, and also Pyro's dict from site names to blocks."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +14,12 @@ Names = tuple[str, ...]
 class InverseMassMatrix(Tensor):
     """``matrix["a", "b"]`` is the block of those sites. Any operation gives a plain tensor."""
 
-    _places: dict[str, range]
+    _sites: dict[str, range]
 
     @classmethod
     def of(cls, matrix: Tensor, layout: Layout) -> "InverseMassMatrix":
-        bounds = itertools.pairwise([0, *itertools.accumulate(layout.sizes)])
         named = matrix.as_subclass(cls)
-        named._places = dict(zip(layout.names or (), itertools.starmap(range, bounds)))
+        vars(named).update(_sites=dict(zip(layout.names or (), layout.spans)))
         return named
 
     @classmethod
@@ -34,20 +32,20 @@ class InverseMassMatrix(Tensor):
         names = (key,) if isinstance(key, str) else key
         if not (isinstance(names, tuple) and names and isinstance(names[0], str)):
             return super().__getitem__(key)
-        if not self._places.keys() >= set(names):
-            raise KeyError(f"{key!r} does not name latent sites, which are {[*self._places]}.")
+        if not self._sites.keys() >= set(names):
+            raise KeyError(f"{key!r} does not name latent sites, which are {[*self._sites]}.")
         rows = torch.tensor(
-            [row for name in names for row in self._places[name]], device=self.device
+            [row for name in names for row in self._sites[name]], device=self.device
         )
         return self[rows] if self.ndim == 1 else self[rows][:, rows]
 
     def __contains__(self, key: Any) -> bool:
         return (
-            self._places.keys() >= set(key) if isinstance(key, tuple) else super().__contains__(key)
+            self._sites.keys() >= set(key) if isinstance(key, tuple) else super().__contains__(key)
         )
 
     def keys(self) -> list[Names]:
-        return [tuple(self._places)]
+        return [tuple(self._sites)]
 
     def values(self) -> list[Tensor]:  # type: ignore[override]
         return [self.as_subclass(Tensor)]
@@ -60,7 +58,7 @@ class InverseMassMatrix(Tensor):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         twin = self.clone().as_subclass(type(self))
-        twin._places = self._places
+        vars(twin).update(vars(self))
         return twin
 
     def __reduce_ex__(self, protocol: Any) -> Any:

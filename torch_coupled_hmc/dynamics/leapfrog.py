@@ -1,6 +1,6 @@
 """The leapfrog integrator, for a batch of chains with a step size each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -50,33 +50,40 @@ def leapfrog(
     return state, torch.addcmul(momentum, step_size, state.gradient, value=-0.5)
 
 
+class Slot(NamedTuple):
+    """The memory for one point of a stored trajectory."""
+
+    position: Tensor
+    gradient: Tensor
+    potential: Tensor
+    energy: Tensor
+
+    def fill(self, state: State, momentum: Tensor) -> None:
+        values = state.position, state.gradient, state.potential, energy(state, momentum)
+        for part, value in zip(self, values):
+            part.copy_(value)
+
+
 def advance(
     potential: Evaluate,
     metric: Metric,
     velocity: Tensor,
     step_size: Tensor,
-    restart_velocity: Tensor,
-    restarts: Tensor,
-    restart_position: Tensor,
+    backward_velocity: Tensor,
+    turns: Tensor,
+    start: Tensor,
     position: Tensor,
-    *next_point: Tensor,
-) -> tuple[Tensor]:
-    """`leapfrog` for a stored trajectory, in plain tensors, so that it can be compiled whole.
+    next_point: Slot,
+) -> Tensor:
+    """`leapfrog` for a stored trajectory. It fills `next_point`, and returns the next velocity.
 
     A velocity is the momentum half a step ahead, which saves reading the last gradient. Rows marked
-    in `restarts` ``[B, 1]`` jump first. It fills `next_point`, and returns the next velocity.
+    in `turns` ``[B, 1]`` first jump back to `start`, to go the other way.
     """
-    position = torch.where(restarts, restart_position, position)
-    velocity = torch.where(restarts, restart_velocity, velocity)
+    position = torch.where(turns, start, position)
+    velocity = torch.where(turns, backward_velocity, velocity)
     state = state_at(potential, metric, torch.addcmul(position, step_size, metric.colour(velocity)))
     # In this order the compiler does both in one loop.
     next_velocity = torch.addcmul(velocity, step_size, state.gradient, value=-1)
-    store(state, torch.addcmul(velocity, step_size, state.gradient, value=-0.5), next_point)
-    return (next_velocity,)
-
-
-def store(state: State, momentum: Tensor, point: Sequence[Tensor]) -> None:
-    """Fill a `point` of a trajectory: its position, gradient, potential and energy."""
-    values = state.position, state.gradient, state.potential, energy(state, momentum)
-    for slot, value in zip(point, values):
-        slot.copy_(value)
+    next_point.fill(state, torch.addcmul(velocity, step_size, state.gradient, value=-0.5))
+    return next_velocity

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler.fusing import Fused
-from ..compiler.stages import stage
-from .leapfrog import Evaluate, State, advance, leapfrog, state_at, store
+from ..compiler import stage
+from ..potentials.potential import Potential
+from .leapfrog import Evaluate, Slot, State, advance, leapfrog, state_at
 from .metric import Metric
 from .workspace import Workspaces, in_blocks
 
@@ -24,14 +24,15 @@ class Trajectory(NamedTuple):
     momenta: Tensor | None = None  # [K - 1, B, d], after the start, for one-way trajectories
 
     def at(self, index: Tensor) -> State:
-        return State(*_pick(index, self.positions, self.potentials, self.gradients))
+        return _pick(index, self._replace(momenta=None))
 
 
-@stage(0, 1, 1, 1)
-def _pick(index: Tensor, *parts: Tensor) -> list[Tensor]:
+@stage(trajectory=1)
+def _pick(index: Tensor, trajectory: Trajectory) -> State:
     count = index.shape[0]
     rows = index * count + torch.arange(count, device=index.device)
-    return [part.flatten(0, 1).index_select(0, rows) for part in parts]
+    parts = trajectory.positions, trajectory.potentials, trajectory.gradients
+    return State(*(part.flatten(0, 1).index_select(0, rows) for part in parts))
 
 
 def bytes_per_chain(num_points: int, position: Tensor) -> int:
@@ -42,14 +43,15 @@ def bytes_per_chain(num_points: int, position: Tensor) -> int:
 class Dynamics:
     """A potential under a metric. A trajectory is valid until the next one is asked for.
 
-    `fused` is `advance` for this potential and metric, compiled.
+    With `fuses`, each leapfrog update is compiled along with the gradient, if that is compiled.
     """
 
-    def __init__(self, potential: Evaluate, metric: Metric, fused: Fused | None = None) -> None:
-        self.potential = potential
-        self.metric = metric
-        self._advance = fused.call if fused else functools.partial(advance, potential, metric)
-        self._workspaces = Workspaces(fused.max_points if fused else math.inf)
+    def __init__(self, potential: Evaluate, metric: Metric, fuses: bool = False) -> None:
+        self.potential, self.metric, self.fused = potential, metric, None
+        if fuses and isinstance(potential, Potential):
+            self.fused = potential.fuse(advance, metric, at="position")
+        self._advance = self.fused or functools.partial(advance, potential, metric)
+        self._workspaces = Workspaces(self.fused.max_points if self.fused else math.inf)
 
     def state_at(self, position: Tensor) -> State:
         return state_at(self.potential, self.metric, position)
@@ -75,15 +77,17 @@ class Dynamics:
             workspace.turns.zero_()
         else:
             torch.eq(workspace.steps, num_forward, out=workspace.turns)
-        launch = step_size, *_launch(momentum, step_size, *start, *workspace.start)
+        launch = step_size, *_launch(momentum, step_size, start, workspace.start)
         launches = in_blocks(len(workspace.blocks), 0, *map(Tensor.contiguous, launch))
         velocities: list[list[Tensor]] = []
         for block, (size, velocity, backward) in zip(workspace.blocks, launches):
             velocities.append([])
             for arguments in block:
-                (velocity,) = self._advance(velocity, size, backward, *arguments)
+                velocity = self._advance(velocity, size, backward, *arguments)
                 if num_forward is None:
                     velocities[-1].append(velocity)
+        if self.fused and isinstance(self.potential, Potential):
+            self.potential.num_gradients += num_steps * step_size.shape[0]
         trajectory = Trajectory(*workspace.parts)
         if num_forward is not None:
             return trajectory
@@ -92,10 +96,9 @@ class Dynamics:
         return trajectory._replace(momenta=momenta)
 
 
-@stage(*[0] * 9)
-def _launch(momentum: Tensor, step_size: Tensor, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-    """From a state, fill a trajectory's first point. Returns the first velocity each way."""
-    start = State(*tensors[:3])
-    store(start, momentum, tensors[3:])
+@stage()
+def _launch(momentum: Tensor, step_size: Tensor, start: State, slot: Slot) -> tuple[Tensor, Tensor]:
+    """Fill a trajectory's first point, and return the first velocity forward and backward."""
+    slot.fill(start, momentum)
     kick = -0.5 * step_size * start.gradient
     return kick + momentum, kick - momentum

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .leapfrog import Slot
+
 # Rows go through all their steps in blocks that stay in the processor's cache. A block is never
 # so small that the model's matrix products would wait for the matrix instead.
 _BLOCK_ELEMENTS, _MIN_BLOCK_ROWS = 2**17, 128
@@ -24,17 +26,17 @@ class Workspace:
 
     def __init__(self, points: Tensor, numbers: Tensor, num_blocks: int) -> None:
         self.parts = points[0], points[1], numbers[0], numbers[1]
-        self.start = [part[0] for part in self.parts]
+        self.start = Slot(*(part[0] for part in self.parts))
         self.turns = torch.empty_like(numbers[0, 1:], dtype=torch.bool)
         self.steps = torch.arange(len(self.turns), device=points.device)[:, None]
         parts = self.turns[..., None], *self.parts
         self.blocks = [_arguments(*block) for block in in_blocks(num_blocks, 1, *parts)]
 
 
-def _arguments(turns: Tensor, *parts: Tensor) -> list[tuple[Tensor, ...]]:
-    points = list(zip(*(part.unbind() for part in parts)))
+def _arguments(turns: Tensor, *parts: Tensor) -> list[tuple[Tensor, Tensor, Tensor, Slot]]:
+    points = [Slot(*point) for point in zip(*(part.unbind() for part in parts))]
     return [
-        (turn, points[0][0], here[0], *there)
+        (turn, points[0].position, here.position, there)
         for turn, here, there in zip(turns.unbind(), points, points[1:])
     ]
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..trees import map_tensors
+from .averaging import Averager
 from .bounds import Separations
-from .collector import Collector
 from .measure import SignedMeasure, concatenate
 from .pairs import LaggedPairs, Moment
 
@@ -24,6 +24,16 @@ class Estimates(NamedTuple):
     num_divergences: int
     doubts: Sequence[str] = ()
 
+    @property
+    def kept_measure(self) -> SignedMeasure:
+        if self.measure is None:
+            raise RuntimeError(
+                "This run kept no draws, because they would have exceeded max_draw_bytes; its "
+                "mean, stderr and variance are unaffected. Run again with a larger max_draw_bytes, "
+                "or pass the function you need as h. settings=result.settings skips the pilot."
+            )
+        return self.measure
+
     def to(self, device: torch.device) -> "Estimates":
         return map_tensors(lambda tensor: tensor.to(device), self)
 
@@ -38,27 +48,27 @@ class Estimates(NamedTuple):
 
 
 def collect(
-    pairs: LaggedPairs, collector: Collector | None, report: Callable[[Moment], object]
+    pairs: LaggedPairs, averager: Averager | None, report: Callable[[Moment], object]
 ) -> Estimates:
-    """Without a collector there are only meeting times. The caller counts the gradients."""
+    """Without an averager there are only meeting times. The caller counts the gradients."""
     separations: list[Separations] = []
     for moment in pairs:
-        if collector is not None:
-            collector.add(moment)
-        if not separations or (collector is not None and moment.pairing.has_followers):
+        if averager is not None:
+            averager.add(moment)
+        if not separations or (averager is not None and moment.pairing.has_followers):
             separations.append(Separations.at(moment))
         report(moment)
     is_unmet = pairs.meeting_times.isinf()[:, None]
     replicates = spreads = is_unmet[:, :0].double()
-    if collector is not None:
-        replicates = collector.sums.replicates.masked_fill(is_unmet, torch.nan)
-        spreads = collector.sums.spreads
+    if averager is not None:
+        replicates = averager.sums.replicates.masked_fill(is_unmet, torch.nan)
+        spreads = averager.sums.spreads
     return Estimates(
         replicates,
         spreads,
         pairs.meeting_times,
         concatenate(separations),
-        None if collector is None else collector.measure(),
+        None if averager is None else averager.measure(),
         0,
         pairs.num_transitions,
         int(pairs.num_divergences),

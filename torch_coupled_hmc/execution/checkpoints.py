@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import torch
 
 from ..estimation.collection import Estimates
+from ..potentials.problem import Problem
 from ..results import storage
 from ..tuning.settings import Settings
 from . import format1
 from .origin import first_difference, origin_of
-from .problem import Problem
 from .shards import Shard
 
 _MANIFEST, _TUNING, _LIMITS = "manifest.npz", "tuning.npz", "limits.npz"
+_SHARDS = "shard-*.npz"
 _CPU = torch.device("cpu")
 
 
@@ -54,7 +55,7 @@ class Checkpoints:
     def _claim(self) -> bool:
         manifest = self._directory / _MANIFEST
         # In this order, since a run that is claiming it too writes its manifest first.
-        holds_work = any(self._shard_files()) or (self._directory / _TUNING).exists()
+        holds_work = any(self._directory.glob(_SHARDS)) or (self._directory / _TUNING).exists()
         if manifest.exists():
             return False
         if holds_work:
@@ -95,15 +96,12 @@ class Checkpoints:
 
     def discard_shards(self) -> None:
         """They ran on a path that has since been found wrong, and is not to be taken again."""
-        for path in self._shard_files():
+        for path in list(self._directory.glob(_SHARDS)):
             path.unlink(missing_ok=True)
         storage.save(self._directory / _LIMITS, self._problem.limits, "limits")
 
     def holds(self, shard: Shard) -> bool:
         return self._path(shard).exists()
-
-    def _shard_files(self) -> list[Path]:
-        return list(self._directory.glob("shard-*.npz"))
 
     def load_shard(self, shard: Shard) -> Estimates | None:
         """A damaged shard is run again, as is one with unmet pairs: max_steps may be higher now."""

@@ -7,13 +7,13 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from ..compiler.auditing import Disagreement
+from ..compiler import Disagreement
 from ..estimation.collection import Estimates, merge
 from ..exceptions import SlowPathWarning
+from ..potentials.problem import Problem
 from ..progress import Progress
 from ..results import storage
 from .checkpoints import Checkpoints
-from .problem import Problem
 from .shards import Shard, Task, run_shard
 from .workers import Job
 

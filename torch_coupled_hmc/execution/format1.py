@@ -9,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.batching import BatchedFunction
-from ..compiler.fingerprints import matches
+from ..compiler import BatchedFunction, matches
 from ..estimation.measure import SignedMeasure
 from ..potentials.observable import Observable
-from .problem import Problem
+from ..potentials.problem import Problem
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-9}
 _NUM_DRAWS = 64
@@ -43,7 +42,7 @@ def h_matches(problem: Problem, measure: SignedMeasure | None) -> bool:
     """An indicator may be zero at every starting point, so try h on the draws that were kept."""
     if measure is None or measure.values is None or problem.recipe.h is None:
         return measure is None or (measure.values is None) == (problem.recipe.h is None)
-    layout, placement = problem.constrain.layout, problem.target.density.placement
+    layout, placement = problem.constrain.layout, problem.density.placement
     if measure.points.shape[1] != layout.size:
         return False
     h, points = placement.convert(problem.recipe.h), measure.points.to(problem.device)

@@ -1,4 +1,4 @@
-"""Tell whether two runs are of the same model, data and kernel, so that they may be joined."""
+"""Tell whether two runs are of the same model and data, so that they may be joined."""
 
 import dataclasses
 import hashlib
@@ -7,12 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.batching import BatchedFunction
-from ..compiler.fingerprints import fingerprint, matches
-from ..compiler.transcripts import bytes_of
+from ..compiler import BatchedFunction, bytes_of, fingerprint, matches
 from ..potentials.placement import tensors_in
+from ..potentials.problem import Problem
 from . import format1
-from .problem import Problem
 
 
 def origin_of(problem: Problem, averages: bool, anchors: Tensor | None = None) -> dict[str, Any]:
@@ -21,7 +19,7 @@ def origin_of(problem: Problem, averages: bool, anchors: Tensor | None = None) -
     Args:
         anchors: Points of the posterior, once there are any.
     """
-    anchors = problem.target.probes if anchors is None else anchors
+    anchors = problem.probes if anchors is None else anchors
     functions = _functions(problem, averages).items()
     prints = {name: fingerprint(function, anchors) for name, function in functions}
     return _plain_parts(problem, averages) | prints
@@ -35,10 +33,8 @@ def first_difference(
     Args:
         more: The current values of whatever else was stored beside `origin_of`.
     """
-    current, functions = (
-        _plain_parts(problem, averages) | (more or {}),
-        _functions(problem, averages),
-    )
+    current = _plain_parts(problem, averages) | (more or {})
+    functions = _functions(problem, averages)
     for name, part in stored.items():
         if name not in functions:
             is_same = _same(part, current.get(name))
@@ -52,21 +48,19 @@ def first_difference(
 
 
 def _plain_parts(problem: Problem, averages: bool) -> dict[str, Any]:
-    recipe, target = problem.recipe, problem.target
+    recipe = problem.recipe
     return {
-        "dtype or device": f"{target.density.dtype} {problem.device.type}",
-        "model": str(target.density.layout),
+        "dtype or device": f"{problem.density.dtype} {problem.device.type}",
+        "model": str(problem.density.layout),
         "data": _digest(*tensors_in(recipe.args, dict(sorted(recipe.kwargs.items())))),
-        "kernel": describe(recipe.algorithm),
-        "initial distribution": [recipe.init is None, target.probes],
+        "initial distribution": [recipe.init is None, problem.probes],
         "shape of h": str(problem.h.layout) if averages else None,
     }
 
 
 def _functions(problem: Problem, averages: bool) -> dict[str, BatchedFunction]:
-    return {"model or data": problem.potential.batched} | (
-        {"h": problem.h.batched} if averages else {}
-    )
+    h = {"h": problem.h.batched} if averages else {}
+    return {"model or data": problem.potential.batched} | h
 
 
 def describe(value: Any) -> Any:

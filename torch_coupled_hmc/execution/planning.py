@@ -6,12 +6,13 @@ import os
 import torch
 
 from ..dynamics.trajectory import bytes_per_chain
-from ..estimation.collector import Averaging
+from ..estimation.averaging import Averaging
 from ..estimation.estimator import Window
+from ..potentials.problem import Problem
 from ..transitions.metropolis import Metropolis
 from ..transitions.multinomial import Multinomial
+from ..transitions.transition import HamiltonianMove
 from ..tuning.settings import Settings
-from .problem import Problem
 
 # Below the first a shard wastes its time on Python; above the second it gains nothing.
 _SHARD_SIZES = {"cpu": (512, 4096), "loop": (32, 32)}
@@ -37,13 +38,12 @@ def check_results_fit(problem: Problem, num_pairs: int, size: int) -> None:
         )
 
 
-def pairs_that_fit(problem: Problem, num_steps: int, size: int, max_shard_bytes: int) -> int:
-    num_points = problem.recipe.algorithm.move.points_held(num_steps)
-    needed = 2 * bytes_per_chain(num_points, problem.target.probes) + 128 * size
+def pairs_that_fit(problem: Problem, num_points: int, size: int, max_shard_bytes: int) -> int:
+    needed = 2 * bytes_per_chain(num_points, problem.probes) + 128 * size
     if needed > max_shard_bytes:
         raise MemoryError(
             f"One pair, with trajectories of {num_points:,} points in dimension "
-            f"{problem.target.probes.shape[1]:,}, needs {_in_units(needed)}, but max_shard_bytes "
+            f"{problem.probes.shape[1]:,}, needs {_in_units(needed)}, but max_shard_bytes "
             f"allows {_in_units(max_shard_bytes)}. Raise that, or shorten the trajectories."
         )
     return max_shard_bytes // needed
@@ -61,30 +61,30 @@ def shard_sizes(kind: str, num_pairs: int, wanted: int | None, fitting: int) -> 
     return [num_pairs // count + (index < num_pairs % count) for index in range(count)]
 
 
-def trajectory_pays(problem: Problem) -> bool:
+def trajectory_pays(problem: Problem, move: HamiltonianMove) -> bool:
     """Whether averaging h over each trajectory costs less than the variance that it saves."""
-    if isinstance(problem.recipe.algorithm.move, Metropolis) or problem.h.batched.path == "loop":
+    if isinstance(move, Metropolis) or problem.h.batched.path == "loop":
         return False
     averaging = problem.h.batched.elements_per_row + 4 * problem.h.layout.size
-    stepping = problem.potential.batched.elements_per_row + 10 * problem.target.probes.shape[1]
+    stepping = problem.potential.batched.elements_per_row + 10 * problem.probes.shape[1]
     # It seldom does less than halve the variance, so it may double the cost.
     return averaging <= stepping + _ELEMENTS_IN_OVERHEAD
 
 
-def fuses_steps(problem: Problem) -> bool:
+def fuses_steps(problem: Problem, move: HamiltonianMove) -> bool:
     """Only the steps of a stored trajectory are compiled along with their gradient."""
-    return problem.may_fuse and not isinstance(problem.recipe.algorithm.move, Metropolis)
+    return problem.may_fuse and not isinstance(move, Metropolis)
 
 
-def stages_pay(problem: Problem, settings: Settings, shard_sizes: list[int]) -> bool:
+def stages_pay(
+    problem: Problem, move: HamiltonianMove, settings: Settings, shard_sizes: list[int]
+) -> bool:
     """Whether to compile the work between gradients too: choosing, meeting and averaging."""
     recipe, potential = problem.recipe, problem.potential
     # The other moves' shapes change from step to step, or leave little to compile.
-    if potential.path != "compiled" or not isinstance(recipe.algorithm.move, Multinomial):
+    if potential.path != "compiled" or not isinstance(move, Multinomial) or not problem.may_fuse:
         return False
-    if not problem.may_fuse:
-        return False
-    dimension = problem.target.probes.shape[1]
+    dimension = problem.probes.shape[1]
     elements = (settings.num_steps + 1) * dimension
     if 2 * max(shard_sizes) * elements >= 2**31:  # code for a GPU may index with 32 bits
         return False
@@ -105,7 +105,7 @@ def plan_averaging(
     size = problem.h.layout.size
     if problem.recipe.h is not None and draw_bytes_per_pair:
         size += problem.constrain.layout.size
-    atom_bytes = size * problem.target.probes.element_size() + _BYTES_BESIDE_AN_ATOM
+    atom_bytes = size * problem.probes.element_size() + _BYTES_BESIDE_AN_ATOM
     affordable = draw_bytes_per_pair / (window.length * atom_bytes)
     if affordable < 1:
         return Averaging(window, uses_trajectory, False, 0)

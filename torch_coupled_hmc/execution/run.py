@@ -1,6 +1,6 @@
 """The course of a run: prepare, tune, run the shards, judge the outcome."""
 
-import math
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,30 +10,25 @@ from torch import Tensor
 
 from ..estimation.collection import Estimates, merge
 from ..estimation.estimator import Window
-from ..exceptions import ChainsDidNotMeet
+from ..potentials.problem import Outcome, Problem
 from ..progress import Progress
-from ..randomness import Stream
-from ..results.reliability import doubts_about_joining
-from ..results.result import Result
+from ..results.result import Result, contents_of
+from ..results.run_warnings import doubts_about_joining
 from ..tuning.pilot import Pilot
+from ..tuning.pilot_warnings import did_not_meet
 from ..tuning.settings import Request, Settings
+from ..tuning.window import with_window
 from . import format1, planning
 from .checkpoints import Checkpoints, Tuning
 from .dispatch import run_shards
 from .origin import describe, first_difference, origin_of
-from .problem import Outcome, Problem
 from .shards import Shard, Task
 
-DEFAULT_MAX_STEPS, _PILOT_MAX_STEPS, _HOPELESS_MAX_STEPS = 10_000, 2_000, 100
+DEFAULT_MAX_STEPS = 10_000
 _DOUBT_OF_EARLIER_PAIRS = (
     "The earlier pairs ran on a fast path that the added ones found to be wrong in places. Run "
     "afresh, with as many pairs as both together."
 )
-
-
-def _usual_horizon(burn_in: int) -> int:
-    """Ten burn-ins make their cost small. Where they are long, five keep the wait bearable."""
-    return max(5 * burn_in, min(10 * burn_in, 300))
 
 
 @dataclass(frozen=True)
@@ -66,36 +61,38 @@ class Run:
         averages: bool,
     ) -> None:
         self._problem, self._request, self._options = problem, request, options
-        self._progress, self._averages = progress, averages
+        self._move, self._progress, self._averages = request.algorithm.move, progress, averages
+        self._kernel = {"kernel": describe(request.algorithm)}
+        self._max_steps = options.max_steps or DEFAULT_MAX_STEPS
         self._size = problem.h.layout.size if averages else 0
         planning.check_results_fit(problem, options.num_pairs, self._size)
-        planning.pairs_that_fit(
-            problem, request.num_steps or 1, self._size, options.max_shard_bytes
-        )
+        self._pairs_that_fit(request.num_steps or 1)
         self._checkpoints: Checkpoints | None = None
 
     def meeting_times(self) -> Tensor:
         settings = self._frozen_tuning().settings
-        task = Task(settings, None, self._options.lag or 1, self._max_steps)
+        lag = self._options.lag or 1
+        task = Task(self._request.algorithm, settings, None, lag, self._max_steps)
         return self._until_it_agrees(lambda: self._run(task, first_shard=0))[0].meeting_times
 
     def estimate(self) -> Result:
         settings, num_gradients, _ = self._frozen_tuning()
 
         def attempt() -> Result:
-            usual = "trajectory" if planning.trajectory_pays(self._problem) else "point"
+            pays = planning.trajectory_pays(self._problem, self._move)
+            usual = "trajectory" if pays else "point"
             return self._result(settings, self._options.estimator or usual, num_gradients, None)
 
         return self._until_it_agrees(attempt)
 
     def extend(self, earlier: Result) -> Result:
-        problem, origin = self._problem, dict(earlier._origin)
+        problem, (estimates, layout, stored, _) = self._problem, contents_of(earlier)
+        origin = dict(stored)
         problem.impose(origin.pop("limits", {}))
-        difference = first_difference(origin, problem, averages=True)
+        difference = first_difference(origin, problem, True, self._kernel)
         if difference is None and format1.is_signature(origin["h"]):
-            is_alike = earlier._layout == problem.h.layout
-            if not (is_alike and format1.h_matches(problem, earlier._estimates.measure)):
-                difference = "h"
+            is_alike = layout == problem.h.layout and format1.h_matches(problem, estimates.measure)
+            difference = None if is_alike else "h"
         if difference is not None:
             raise ValueError(
                 f"This result belongs to another run: its {difference} differs. Extend it with a "
@@ -103,7 +100,7 @@ class Run:
             )
         limits = dict(problem.limits)
         self._open_checkpoints(extends=[earlier.num_pairs, earlier.settings, earlier.estimator])
-        settings = earlier.settings.moved_like(problem.target.probes)
+        settings = earlier.settings.moved_like(problem.probes)
 
         def attempt() -> Result:
             doubts = settings.warnings + (_DOUBT_OF_EARLIER_PAIRS,) * (problem.limits != limits)
@@ -116,21 +113,17 @@ class Run:
         discard = self._checkpoints.discard_shards if self._checkpoints else None
         return self._problem.until_it_agrees(work, discard)
 
-    @property
-    def _max_steps(self) -> int:
-        return self._options.max_steps or DEFAULT_MAX_STEPS
-
     def _open_checkpoints(self, extends: list[Any] | None = None) -> None:
         options = self._options
         if options.checkpoint_dir is None:
             return
         # Where shards run, and how long a pair may take, do not change a finished shard.
         bearing = replace(options, max_steps=None, executor=None, checkpoint_dir=None)
-        choices = {"seed": self._problem.recipe.seed, "tuning": describe(self._request)}
-        choices |= {"extends": describe(extends)} | describe(bearing)[1]
-        self._checkpoints = Checkpoints(
-            options.checkpoint_dir, self._problem, self._averages, choices
-        )
+        tuning = describe(self._request)
+        choices = {"seed": self._problem.recipe.seed, "kernel": tuning[1].pop("algorithm")}
+        choices |= {"tuning": tuning, "extends": describe(extends)} | describe(bearing)[1]
+        directory = options.checkpoint_dir
+        self._checkpoints = Checkpoints(directory, self._problem, self._averages, choices)
 
     def _frozen_tuning(self) -> Tuning:
         self._open_checkpoints()
@@ -152,67 +145,43 @@ class Run:
         num_transitions = settings.m if self._averages and settings.m is not None else 50
         num_calls = len(sizes) * num_transitions * (settings.num_steps + 1)
         self._progress.phase("Preparing", 1)
-        self._problem.potential.expect(num_calls, sizes[0], planning.fuses_steps(self._problem))
+        fuses = planning.fuses_steps(self._problem, self._move)
+        self._problem.potential.expect(num_calls, sizes[0], fuses)
 
     def _tune(self) -> Settings:
         problem, options = self._problem, self._options
-        pilot = Pilot(
-            problem.recipe.algorithm,
-            self._request,
-            problem.target,
-            problem.potential,
-            problem.generator(Stream.PILOT),
-            self._progress,
-            num_chains=min(max(options.num_pairs, 32), 128),
-        )
+        num_chains = min(max(options.num_pairs, 32), 128)
+        pilot = Pilot(problem, self._request, self._progress, num_chains)
         has_init = problem.recipe.init is not None
         if options.settings is None:
             settings = pilot.settings(needs_starts=not has_init)
         else:
-            settings = options.settings.moved_like(problem.target.probes)
+            settings = options.settings.moved_like(problem.probes)
         if has_init:
             settings = replace(settings, starts=None)
         if not self._averages:
             pilot.auditor.check()
             return settings
-        k, m, lag = (
-            getattr(settings, name) if getattr(options, name) is None else getattr(options, name)
-            for name in Window._fields
-        )
-        if None in (k, m, lag):
-            max_steps = options.max_steps or (
-                _HOPELESS_MAX_STEPS if pilot.is_hopeless else _PILOT_MAX_STEPS
-            )
-            times = pilot.meeting_times(settings, max_steps)
-            if times.isinf().any():
-                pilot.auditor.check()
-                raise self._failure(
-                    times, max_steps, settings, None, problem.potential.num_gradients
-                )
-            usual = math.ceil(times.quantile(0.99))
-            k = k if k is not None else usual if m is None else min(usual, m // 2)
-            m = m if m is not None else _usual_horizon(max(k, usual))
-            lag = lag or usual
+        times = functools.partial(pilot.meeting_times, settings, options.max_steps)
+        settings = with_window(settings, options.k, options.m, options.lag, times)
         pilot.auditor.check(problem.h.batched)
-        if k > m:
-            raise ValueError(f"k = {k} exceeds m = {m}, one of them from settings. Give both.")
-        return replace(settings, k=k, m=m, lag=lag)
+        return settings
+
+    def _pairs_that_fit(self, num_steps: int) -> int:
+        num_points, budget = self._move.points_held(num_steps), self._options.max_shard_bytes
+        return planning.pairs_that_fit(self._problem, num_points, self._size, budget)
 
     def _shard_sizes(self, settings: Settings, num_pairs: int, first: int = 0) -> list[int]:
         problem, options = self._problem, self._options
-        fitting = planning.pairs_that_fit(
-            problem, settings.num_steps, self._size, options.max_shard_bytes
-        )
+        fitting = self._pairs_that_fit(settings.num_steps)
         kinds = [problem.device.type, "loop"][:: -1 if problem.potential.path == "loop" else 1]
         usual, other = (
             planning.shard_sizes(kind, num_pairs, options.shard_size, fitting) for kind in kinds
         )
         # The release that began the run may have taken another path.
         holds = self._checkpoints.holds if self._checkpoints else lambda _: False
-        is_begun = [
-            any(holds(Shard(*x)) for x in enumerate(each, first)) for each in (usual, other)
-        ]
-        return other if is_begun == [False, True] else usual
+        held = [any(holds(Shard(*x)) for x in enumerate(each, first)) for each in (usual, other)]
+        return other if held == [False, True] else usual
 
     def _run(self, task: Task, first_shard: int) -> tuple[Estimates, int]:
         sizes = self._shard_sizes(task.settings, self._options.num_pairs, first_shard)
@@ -229,33 +198,39 @@ class Run:
         assert settings.k is not None and settings.m is not None and settings.lag is not None
         window = Window(settings.k, settings.m, settings.lag)
         draw_bytes = options.max_draw_bytes / options.num_pairs
+        before, first_shard = None, 0
         if earlier is not None:
             self._announce(settings, options.num_pairs)
-            kept = earlier._estimates.measure
+            before, _, _, first_shard = contents_of(earlier)
+            kept = before.measure
             used = options.max_draw_bytes if kept is None else kept.num_bytes
             draw_bytes = max(0, options.max_draw_bytes - used) / options.num_pairs
         averaging = planning.plan_averaging(
             problem, settings, window, estimator == "trajectory", draw_bytes
         )
         sizes = self._shard_sizes(settings, options.num_pairs)
-        compiles_stages = planning.stages_pay(problem, settings, sizes)
-        task = Task(settings, averaging, window.lag, self._max_steps, compiles_stages)
-        estimates, num_shards = self._run(task, 0 if earlier is None else earlier._num_shards)
-        if earlier is not None:
-            before = earlier._estimates.to(problem.device)
+        compiles_stages = planning.stages_pay(problem, self._move, settings, sizes)
+        algorithm = self._request.algorithm
+        task = Task(algorithm, settings, averaging, window.lag, self._max_steps, compiles_stages)
+        estimates, num_shards = self._run(task, first_shard)
+        if before is not None:
+            before = before.to(problem.device)
             doubts = doubts_about_joining(before.replicates, estimates.replicates, problem.h.layout)
             estimates = merge([before, estimates._replace(doubts=[*estimates.doubts, *doubts])])
         times = estimates.meeting_times
         if times.isinf().any():
-            replicates = problem.h.layout.unflatten(estimates.replicates.to(times))
-            spent = estimates.num_gradients + num_pilot_gradients
-            raise self._failure(times, self._max_steps, settings, replicates, spent)
+            flaw = problem.potential.flaw
+            error = did_not_meet(times, self._max_steps, settings, self._request, flaw)
+            error.replicates = problem.h.layout.unflatten(estimates.replicates.to(times))
+            error.num_gradients = estimates.num_gradients + num_pilot_gradients
+            raise error
+        origin = origin_of(problem, True, settings.starts) | self._kernel
         has_points = estimates.measure is not None
         return Result(
             estimates,
             problem.h.layout,
             (problem.constrain if has_points else problem.h).layout,
-            origin_of(problem, True, settings.starts) | {"limits": dict(problem.limits)},
+            origin | {"limits": dict(problem.limits)},
             num_shards,
             settings,
             problem.recipe.seed,
@@ -264,25 +239,3 @@ class Run:
             *window,
             num_pilot_gradients,
         )
-
-    def _failure(
-        self, times: Tensor, max_steps: int, settings: Settings, replicates: Any, spent: int
-    ) -> ChainsDidNotMeet:
-        is_met = times.isfinite()
-        if self._request.adapt_step_size and self._request.adapts_metric:
-            remedy = "reparameterise the model, and check that it is proper and has one mode"
-        else:
-            remedy = "change step_size and num_steps, or leave them and the metric to the pilot"
-        slowest = (
-            f" The slowest of the others met at step {times[is_met].max():.0f}."
-            if is_met.any()
-            else ""
-        )
-        # A known cause takes the place of general advice.
-        causes = " ".join([self._problem.potential.flaw, *settings.warnings]).strip()
-        message = (
-            f"{int((~is_met).sum())} of {len(times)} {'pilot ' * (replicates is None)}pairs had "
-            f"not met after max_steps = {max_steps} coupled steps, and leaving them out would bias "
-            f"the mean.{slowest} {causes or f'Raise max_steps, or {remedy}.'}"
-        )
-        return ChainsDidNotMeet(message, times, replicates, settings, spent)

@@ -4,23 +4,21 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..compiler.fusing import Fused
-from ..compiler.stages import compiling_stages
-from ..dynamics.fusion import fused_advance
+from ..compiler import Fused, compiling_stages, fuse
+from ..estimation.averaging import Averager, Averaging, trajectory_sums
 from ..estimation.collection import Estimates, collect
-from ..estimation.collector import Averaging, Collector
-from ..estimation.fusion import fused_sums, in_blocks
 from ..estimation.pairs import LaggedPairs, Moment
 from ..global_state import GLOBAL_STATE_LOCK
 from ..potentials.auditor import Auditor
-from ..potentials.doubts import doubts_about_precision
 from ..potentials.observable import Observable
+from ..potentials.precision import doubts_about_precision
+from ..potentials.problem import Problem
 from ..potentials.starts import PoolStarts
 from ..randomness import Stream
+from ..transitions.transition import Algorithm
 from ..tuning.pilot import starter
 from ..tuning.settings import Settings
 from .planning import fuses_steps
-from .problem import Problem
 
 
 class Shard(NamedTuple):
@@ -31,6 +29,7 @@ class Shard(NamedTuple):
 class Task(NamedTuple):
     """What every shard of a run does. Without `averaging`, pairs stop when they meet."""
 
+    algorithm: Algorithm
     settings: Settings
     averaging: Averaging | None
     lag: int
@@ -47,12 +46,14 @@ def run_shard(
 ) -> Estimates:
     """`report` is told the time and the number of pairs met. It may raise `Disagreement`."""
     potential, settings = problem.potential.with_new_count(), task.settings
-    advance = fused_advance(potential, settings.metric) if fuses_steps(problem) else None
-    sums = _fused_sums(problem, task)
+    fuses = fuses_steps(problem, task.algorithm.move)
+    transition, sums = (
+        settings.transition(task.algorithm, potential, fuses),
+        _fused_sums(problem, task),
+    )
     observed = [each.batched for each in _observables(problem, task)]
-    auditor = Auditor(potential, observed, [piece for piece in (advance, sums) if piece])
-    transition = settings.transition(problem.recipe.algorithm, potential, advance)
-    starts = problem.target.starts if settings.starts is None else PoolStarts(settings.starts)
+    auditor = Auditor(potential, observed, [x for x in (transition.dynamics.fused, sums) if x])
+    starts = problem.starts if settings.starts is None else PoolStarts(settings.starts)
     pairs = LaggedPairs(
         auditor.watching(transition),
         starter(transition, starts, auditor),
@@ -70,7 +71,7 @@ def run_shard(
             report(moment.time, pairs.num_met)
 
     with compiling_stages(task.compiles_stages):
-        estimates = collect(pairs, _collector(problem, task, shard, sums), after)
+        estimates = collect(pairs, _averager(problem, task, shard, sums), after)
     auditor.check()
     doubts = doubts_about_precision(potential, auditor.witness.sample()) if task.averaging else []
     return estimates._replace(num_gradients=potential.num_gradients, doubts=doubts)
@@ -89,14 +90,15 @@ def _fused_sums(problem: Problem, task: Task) -> Fused | None:
         return None
     with GLOBAL_STATE_LOCK:  # or another thread would go ahead uncompiled
         problem.h.batched.compile()
+    if not task.averaging.uses_trajectory:
+        return None
     num_points = task.settings.num_steps + 1
-    return fused_sums(problem.h, num_points) if task.averaging.uses_trajectory else None
+    return fuse(trajectory_sums, problem.h.batched, num_points, "positions", positions=1, weights=1)
 
 
-def _collector(problem: Problem, task: Task, shard: Shard, sums: Fused | None) -> Collector | None:
+def _averager(problem: Problem, task: Task, shard: Shard, sums: Fused | None) -> Averager | None:
     if task.averaging is None:
         return None
     generator = problem.generator(Stream.OBSERVABLE, shard.number)
     h, *rest = (functools.partial(f, generator=generator) for f in _observables(problem, task))
-    blocks = sums and in_blocks(sums, task.settings.num_steps + 1)
-    return Collector(task.averaging, shard.size, h, rest[0] if rest else None, blocks or None)
+    return Averager(task.averaging, shard.size, h, rest[0] if rest else None, sums)

@@ -12,9 +12,10 @@ import pyro
 import torch
 
 from ..global_state import GLOBAL_STATE_LOCK, exact_arithmetic
+from ..potentials.problem import Problem
+from ..potentials.recipe import Recipe
 from ..results import storage
 from .origin import first_difference, origin_of
-from .problem import Problem, Recipe
 from .shards import Shard, Task, run_shard
 
 _IMPORTING_PROCESS = os.getpid()

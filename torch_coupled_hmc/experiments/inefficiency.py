@@ -10,12 +10,13 @@ from torch import Tensor
 from .. import validation
 from ..dynamics.metric import UnitMetric
 from ..dynamics.trajectory import Dynamics
-from ..execution.problem import Problem
 from ..global_state import exact_arithmetic
+from ..kernels import ingredients_of
 from ..potentials.auditor import Auditor
+from ..potentials.problem import Problem
 from ..potentials.starts import Init, finite_starts
 from ..randomness import Stream, integers, make_generator, normal
-from ..results.result import Result
+from ..results.result import Result, contents_of
 from ..transitions.metropolis import Metropolis
 from ..transitions.records import Pairing
 from .sweep import fixed_kernel
@@ -55,7 +56,7 @@ def inefficiency(
     if cost not in totals:
         raise ValueError(f"Unknown cost {cost!r}. Choose one of {', '.join(map(repr, totals))}.")
     costs = steps * totals[cost] / steps.sum() / validation.positive("relative_to", relative_to)
-    replicates = result._estimates.replicates
+    replicates = contents_of(result)[0].replicates
 
     def product(rows: Tensor | slice) -> Tensor:
         return costs[rows].mean() * replicates[rows].var(0).sum()
@@ -87,12 +88,12 @@ def plain_hmc_variance(
     validation.integer("burn_in", burn_in, 0)
     validation.integer("num_chains", num_chains, 1)
     kernel = fixed_kernel(potential_fn, "metropolis", step_size, num_steps)
-    problem = Problem(kernel._recipe((), {}, seed, init=init, h=h))
+    problem = Problem(ingredients_of(kernel, seed=seed, init=init, h=h)[0])
 
     def sample() -> Tensor:
         generator, potential = problem.generator(Stream.SHARD), problem.potential
         dynamics, pairing = Dynamics(potential, UnitMetric()), Pairing.alone(num_chains, generator)
-        position = finite_starts(problem.target.starts, num_chains, potential, generator)[0]
+        position = finite_starts(problem.starts, num_chains, potential, generator)[0]
         state, step_sizes = dynamics.state_at(position), torch.full_like(position[:, :1], step_size)
         values = position.new_empty(num_samples, num_chains, problem.h.layout.size)
         auditor = Auditor(potential, [problem.h.batched])

@@ -5,10 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..compiler.auditing import audit, seconds_of_work
-from ..compiler.batching import BatchedFunction
-from ..compiler.fusing import Fused
-from ..compiler.witness import Witness
+from ..compiler import BatchedFunction, Fused, Witness, audit, seconds_of_work
 from .potential import Potential
 
 # Of the time that the gradients take, for the potential; and as much again for the others.

@@ -1,14 +1,14 @@
 """A target density at one point, whether it came from a Pyro model or from a function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..compiler.plain import PlainFunction
+from ..compiler import PlainFunction
 from .edges import loses_points
 from .failures import is_numerical_failure
 from .layout import Layout, Point
@@ -23,6 +23,7 @@ class Density(ABC):
     placement: Placement
     device: torch.device
     dtype: torch.dtype
+    constrained_spans: Sequence[range] = ()  # known to pass through a bijection, such as exp
 
     @abstractmethod
     def potential(self, position: Tensor) -> Tensor:
@@ -46,10 +47,6 @@ class Density(ABC):
     def lifted(self, points: Point, batch_dims: int) -> Point:
         """Unconstrained points as the user may give them, in the shapes of the layout."""
         return points
-
-    def is_constrained(self, index: int) -> bool:
-        """Whether a coordinate is known to pass through a bijection, such as exp."""
-        return False
 
     @abstractmethod
     def clamped_sites(self, positions: Tensor) -> list[str]:
@@ -77,12 +74,10 @@ class Density(ABC):
     def value_and_gradient(self, position: Tensor) -> tuple[Tensor, Tensor]:
         position = position.detach().requires_grad_()
         value = self.potential(position)
-        gradient = None
-        if value.requires_grad:
-            (gradient,) = torch.autograd.grad(value, position, allow_unused=True)
         # A constant is a fair answer in places, such as inf outside the support.
-        if gradient is None:
-            gradient = torch.zeros_like(position)
+        if not value.requires_grad:
+            return value.to(position), torch.zeros_like(position)
+        (gradient,) = torch.autograd.grad(value, position, materialize_grads=True)
         return value.detach().to(position), gradient
 
 

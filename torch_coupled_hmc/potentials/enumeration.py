@@ -4,7 +4,6 @@ Pyro gives each such site all its values on a new dimension. A model that mixes 
 another computes something else, and nothing raises.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -102,6 +101,5 @@ def _plates(site: Site) -> dict[int, str]:
 def _are_close(first: Any, second: Any) -> bool:
     if first.shape != second.shape:
         return False
-    precision = torch.finfo(first.dtype).eps if first.is_floating_point() else 0
-    slack = 10 * math.sqrt(precision)
+    slack = 10 * torch.finfo(first.dtype).eps ** 0.5 if first.is_floating_point() else 0
     return torch.allclose(first, second.to(first), rtol=slack / 10, atol=slack, equal_nan=True)

@@ -6,8 +6,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from ..compiler.batching import BatchedFunction
-from ..compiler.comparison import tolerance, widths_of
+from ..compiler import BatchedFunction, tolerance, widths_of
 from .layout import Layout
 
 _GROUPS, _NUM_PROBES, _STEPS = 6, 3, (1e-1, 1e-2, 1e-3, 1e-4)
@@ -20,15 +19,15 @@ def find_cuts(potential: BatchedFunction, layout: Layout) -> dict[str, range]:
 
     Each coordinate of a bare tensor counts as a site.
     """
-    sizes = layout.sizes if layout.names else [1] * layout.size
-    bounds, waiting = [0, *itertools.accumulate(sizes)], [range(len(sizes))]
+    parts = layout.spans if layout.names else [range(n, n + 1) for n in range(layout.size)]
+    waiting = [range(len(parts))]
     cuts: dict[str, range] = {}
     with contextlib.suppress(Exception):  # these points are our own, and the run may never go there
         while waiting and len(cuts) <= MAX_MENDED:
             suspects = waiting.pop()
             count = -(-len(suspects) // _GROUPS)
             groups = [suspects[start : start + count] for start in range(0, len(suspects), count)]
-            spans = [range(bounds[group.start], bounds[group.stop]) for group in groups]
+            spans = [range(parts[group[0]].start, parts[group[-1]].stop) for group in groups]
             for group, span in itertools.compress(zip(groups, spans), _are_cut(potential, spans)):
                 if len(group) > 1:
                     waiting.append(group)

@@ -6,14 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Point = Tensor | dict[str, Tensor]
-
-
-def tensors_of(point: Point) -> list[Tensor]:
-    return list(point.values()) if isinstance(point, Mapping) else [point]
 
 
 def is_point(value: object) -> bool:
@@ -54,6 +51,11 @@ class Layout:
     def size(self) -> int:
         return sum(self.sizes)
 
+    @property
+    def spans(self) -> list[range]:
+        """The coordinates of each part."""
+        return [range(end - n, end) for n, end in zip(self.sizes, itertools.accumulate(self.sizes))]
+
     def flatten(self, point: Point, batch_dims: int = 0) -> Tensor:
         parts = [point] if isinstance(point, Tensor) else [point[name] for name in self.names or ()]
         flat = [part.reshape(*part.shape[:batch_dims], n) for part, n in zip(parts, self.sizes)]
@@ -67,16 +69,11 @@ class Layout:
 
     def label(self, index: int) -> str:
         """Name one coordinate of the flat vector, as in ``beta[2,0]``."""
-        for name, shape, size in zip(self.names or ["x"], self.shapes, self.sizes):
-            if index < size:
-                place = [index // math.prod(shape[i + 1 :]) % n for i, n in enumerate(shape)]
+        for name, shape, span in zip(self.names or ["x"], self.shapes, self.spans):
+            if index in span:
+                place = np.unravel_index(index - span.start, shape)
                 return f"{name}[{','.join(map(str, place))}]" if shape else str(name)
-            index -= size
         raise IndexError("The coordinate lies past the end of the point.")
-
-    def site_of(self, index: int) -> str:
-        ends = itertools.accumulate(self.sizes)
-        return next(name for name, end in zip(self.names or ["x"], ends) if index < end)
 
     def index(self, label: str | None) -> int:
         """The inverse of `label`. None stands for the only coordinate."""

@@ -8,11 +8,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ..compiler.auditing import Disagreement, audit, seconds_of_work
-from ..compiler.batching import BatchedFunction
-from ..compiler.fusing import Fuser
-from ..compiler.plain import PlainFunction
-from ..compiler.witness import Witness
+from ..compiler import BatchedFunction, Disagreement, PlainFunction, Witness, audit, seconds_of_work
 from ..randomness import draw_seed
 from .failures import is_numerical_failure
 from .layout import Layout, Point
@@ -40,7 +36,6 @@ class Observable:
         shapes: list[tuple[int, ...]] = [(self.layout.size,)]
         plain = PlainFunction(name, self._flat, shapes, placement.user_code, is_numerical_failure)
         self.batched = BatchedFunction(plain, probes, may_warn, limit)
-        self.fuse = Fuser(self.batched)
 
     def __call__(self, points: Tensor, generator: Generator) -> Tensor:
         # Only the loop can run a function that draws random numbers, and needs fresh ones.

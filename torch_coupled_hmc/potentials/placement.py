@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..compiler.literals import DifferentiableLiterals
 from ..global_state import GLOBAL_STATE_LOCK, private_generators
 from ..trees import leaves, map_leaves, tensors
+from .literals import DifferentiableLiterals
 
 
 def tensors_in(*trees: object) -> list[Tensor]:

@@ -1,17 +1,14 @@
 """The batched potential that the dynamics call."""
 
-import contextlib
 import copy
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..compiler.batching import BatchedFunction
-from ..compiler.comparison import spread_of, widths_of
-from ..compiler.compiling import TensorFunction
-from ..compiler.fusing import Examples, Fused, Fuser
+from ..compiler import BatchedFunction, Fused, fuse
 from ..exceptions import SlowPathWarning
 from .density import Density
 from .gradients import MAX_MENDED, find_cuts, mended
@@ -50,14 +47,12 @@ class Potential:
         self._attend_to_cuts()
         self._jit_compile, self._dimension = jit_compile, density.layout.size
         self._forgone_saving = 0.0
-        self._fuser = Fuser(self.batched)
         self.num_gradients = 0
         if jit_compile:
             self.batched.compile()
 
     @property
     def path(self) -> str:
-        """``"compiled"``, ``"traced"`` or ``"loop"``."""
         return self.batched.path
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,33 +62,9 @@ class Potential:
         value, gradient = self.batched(positions)
         return value, gradient
 
-    def fuse(self, step: TensorFunction, option: Hashable, examples: Examples) -> Fused | None:
-        """A `Fuser` that counts gradients, for a `step` that evaluates the potential once."""
-        fused = None if self._mended_columns else self._fuser(step, option, examples)
-        if fused is None:
-            return None
-
-        def counted(*tensors: Tensor) -> Sequence[Tensor]:
-            self.num_gradients += tensors[0].shape[0]
-            return fused.call(*tensors)
-
-        return fused._replace(call=counted)
-
-    def rounding_noise(self, points: Tensor, widths: Tensor | None = None) -> float:
-        """The deviation, in nats, that rounding gives the potential around `points`."""
-        batched = self.batched
-        widths = widths_of(points) if widths is None else widths
-        trace = batched.traces[0] if batched.traces else None
-        points = points[:: max(1, len(points) // (16 if trace else 3))]
-        # Steps of the potential's own last digit may be wider than the posterior.
-        values = batched(points)[0]
-        noises = [torch.finfo(values.dtype).eps / 5 * values.abs().nanmedian()]
-        if trace and batched.precision > torch.finfo(torch.float64).eps:
-            with contextlib.suppress(RuntimeError):
-                errors = batched.run(trace, points, "traced")[0] - trace.in_float64(points)[0]
-                return max(float(noises[0]), float(spread_of(errors)))
-        noises.append(batched.noise(points, widths, trace)[0].nan_to_num(0, 0).median())
-        return max(map(float, noises))
+    def fuse(self, step: Callable[..., Any], option: Hashable, at: str) -> Fused | None:
+        """`compiler.fuse`. Whoever calls the result adds to `num_gradients`."""
+        return None if self._mended_columns else fuse(step, self.batched, option, at)
 
     def trace_again(self, position: Tensor) -> None:
         """For data that have changed. The density must be finite at `position` ``[1, d]``."""

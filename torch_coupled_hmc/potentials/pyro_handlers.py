@@ -18,7 +18,7 @@ class _LatentHandler(Messenger):
     def __init__(self, transforms: Mapping[str, Transform]) -> None:
         super().__init__()
         self.transforms = transforms
-        self.whereabouts = ""
+        self.whereabouts, self.discrete_names = "", list[str]()
 
     def _pyro_sample(self, msg: Any) -> None:
         self.whereabouts = f" at or after site {msg['name']!r}"
@@ -28,6 +28,7 @@ class _LatentHandler(Messenger):
             msg["value"] = torch.tensor(float(msg["value"]))
         elif not msg["is_observed"] and msg["value"] is None:
             if getattr(msg["fn"], "has_enumerate_support", False):
+                self.discrete_names.append(msg["name"])
                 self.discrete(msg)
             else:
                 msg["value"] = self.continuous(msg, self._bijection(msg))
@@ -39,7 +40,7 @@ class _LatentHandler(Messenger):
         return bijection_for(site)
 
     def discrete(self, site: Any) -> None:
-        raise NotImplementedError
+        """Left alone, the site is drawn from its distribution."""
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         raise NotImplementedError
@@ -54,12 +55,8 @@ class Survey(_LatentHandler):
         super().__init__(transforms)
         self.choose = choose
         self.unconstrained: dict[str, Tensor] = {}
-        self.discrete_names: list[str] = []
         self.angles: list[str] = []
         self.constrained: list[str] = []
-
-    def discrete(self, site: Any) -> None:
-        self.discrete_names.append(site["name"])
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         value = self.choose(site)
@@ -99,10 +96,8 @@ class Substitute(_LatentHandler):
         self.unused, self._indices = dict(free), indices
         self.log_jacobians: list[Tensor] = []
         self.bijections: dict[str, Transform | None] = {}
-        self.discrete_names: list[str] = []
 
     def discrete(self, site: Any) -> None:
-        self.discrete_names.append(site["name"])
         if self._indices is None:
             site["infer"] = site["infer"] | {"enumerate": "parallel", "expand": False}
         else:

@@ -11,7 +11,7 @@ from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..compiler.hazards import is_bad_operand
+from ..compiler import is_bad_operand
 from ..exceptions import first_line
 from . import edges, enumeration, pyro_diagnosis
 from . import pyro_sites as sites
@@ -61,13 +61,13 @@ class ModelDensity(Density):
             latents = survey.unconstrained
             self._check(survey, trace)
             self.layout = Layout.of(latents, sort=True)
-            self.device = (
-                placement.device or leading_device(latents.values()) or torch.device("cpu")
-            )
+            found = leading_device(latents.values())
+            self.device = placement.device or found or torch.device("cpu")
             self.dtype = placement.dtype or widest_dtype(latents.values()) or torch.float32
             self._site_dtypes = {name: placement.dtype or v.dtype for name, v in latents.items()}
             self._discrete_names, self._angles = survey.discrete_names, survey.angles
-            self._constrained = survey.constrained
+            spans = dict(zip(self.layout.names or (), self.layout.spans))
+            self.constrained_spans = [spans[name] for name in survey.constrained]
             self._plate_nesting = max(max_plate_nesting or 0, _batch_rank(trace))
             self.example = self.layout.flatten(latents).to(self.device, self.dtype)
             self._reported = self._reported_sites(trace, set(latents))
@@ -200,9 +200,6 @@ class ModelDensity(Density):
             for name in self._angles
             if name in points and points[name].shape[batch_dims:] == shapes[name][:-1]
         }
-
-    def is_constrained(self, index: int) -> bool:
-        return self.layout.site_of(index) in self._constrained
 
     def clamped_sites(self, positions: Tensor) -> list[str]:
         return edges.clamped_sites(

@@ -9,8 +9,9 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution
 
 from ..randomness import draw_seed, integers, uniform
+from ..trees import tensors
 from .density import Density
-from .layout import Layout, Point, is_point, tensors_of
+from .layout import Layout, Point, is_point
 from .placement import Placement
 from .pyro_model import ModelDensity
 
@@ -26,7 +27,8 @@ def sample_init(init: Init, count: int, placement: Placement, seed: int) -> Poin
         raise TypeError(
             f"init must give a tensor or a dict of tensors, but gave a {type(points).__name__}."
         )
-    if any(part.shape[:1] != (count,) for part in tensors_of(points)):
+    points = points if isinstance(points, Tensor) else dict(points)
+    if any(part.shape[:1] != (count,) for part in tensors(points)):
         raise ValueError(
             f"init was asked for {count} points, but gave shape {Layout.of(points)}. "
             "The first dimension must count the points."
@@ -36,7 +38,7 @@ def sample_init(init: Init, count: int, placement: Placement, seed: int) -> Poin
 
 def flatten_given(name: str, points: Point, density: Density, batch_dims: int) -> Tensor:
     """Check a user's points against the density. They may be named, or flat already."""
-    for part in tensors_of(points):
+    for part in tensors(points):
         if part.device != density.device:
             raise ValueError(
                 f"{name} is on device {part.device}, but the run is on {density.device}. "

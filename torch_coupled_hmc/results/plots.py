@@ -1,23 +1,28 @@
 """Figures of a finished run. Each draws on `ax`, or on a new figure, and returns the axes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import torch
+
+from ..estimation import bounds
+from ..estimation.collection import Estimates
+from ..potentials.layout import Layout
+from . import marginals
 
 try:
     from matplotlib import pyplot
 except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install 'torch_coupled_hmc[plot]'") from error
 
-if TYPE_CHECKING:
-    from .result import Result
-
 
 class Plots:
-    def __init__(self, result: "Result") -> None:
-        self._result = result
+    def __init__(self, estimates: Estimates, layout: Layout, lag: int, has_init: bool) -> None:
+        self._estimates, self._layout, self._lag, self._has_init = estimates, layout, lag, has_init
+        self._num_pairs = len(estimates.meeting_times)
 
     def meeting_times(self, ax: Any = None) -> Any:
         """The share of pairs still apart. A straight line means a geometric tail."""
-        waits = (self._result.meeting_times - self._result.lag).cpu().long()
+        waits = (self._estimates.meeting_times - self._lag).cpu().long()
         apart = (len(waits) - waits.bincount().cumsum(0).numpy()) / len(waits)
         ax = _axes(ax, "coupled steps", "share of pairs not yet met")
         ax.step(range(len(apart)), apart, where="post")
@@ -26,34 +31,39 @@ class Plots:
 
     def bounds(self, ax: Any = None) -> Any:
         """The bounds on the distance from the law of X_t to the target."""
-        result = self._result
-        times = range(int(result.meeting_times.max()) - result.lag + 1)
-        start = "init" if result.settings.starts is None else "the pilot's points"
+        estimates, lag = self._estimates, self._lag
+        steps = range(int(estimates.meeting_times.max()) - lag + 1)
+        times = torch.tensor(steps, device=estimates.meeting_times.device)
+        total_variation = (
+            bounds.total_variation_bound(estimates.meeting_times, lag, times).cpu().numpy()
+        )
+        wasserstein = bounds.wasserstein_bound(estimates.separations, self._num_pairs, lag, times)
+        start = "init" if self._has_init else "the pilot's points"
         ax = _axes(ax, f"steps from {start}", "upper bound")
-        total_variation = result.tv_bound(times).cpu().numpy()
-        ax.plot(times, total_variation, label="total variation")
-        ax.plot(times, result.wasserstein_bound(times).cpu().numpy(), label="1-Wasserstein")
+        ax.plot(steps, total_variation, label="total variation")
+        ax.plot(steps, wasserstein.cpu().numpy(), label="1-Wasserstein")
         _use_log_scale(ax, total_variation)
         ax.legend()
         return ax
 
     def histogram(self, name: str | None = None, bins: Any = 30, ax: Any = None) -> Any:
         """A marginal density, with bars of two standard errors."""
-        edges, mass, stderr = (part.cpu().numpy() for part in self._result.histogram(name, bins))
+        measure = self._estimates.kept_measure
+        values = measure.h_values[:, self._layout.index(name)]
+        histogram = marginals.histogram(measure, values, bins, self._num_pairs)
+        edges, mass, stderr = (part.cpu().numpy() for part in histogram)
         widths = edges[1:] - edges[:-1]
-        ax = _axes(ax, name or self._result._layout.label(0), "posterior density")
+        ax = _axes(ax, name or self._layout.label(0), "posterior density")
         ax.bar(edges[:-1], mass / widths, widths, align="edge", yerr=2 * stderr / widths, alpha=0.7)
         return ax
 
     def distances(self, num_pairs: int = 20, ax: Any = None) -> Any:
         """How far apart the chains of the first pairs are. A dot marks their last step apart."""
-        times, pairs, distances = (
-            part.cpu().numpy() for part in self._result._estimates.separations
-        )
+        times, pairs, distances = (part.cpu().numpy() for part in self._estimates.separations)
         ax = _axes(ax, "coupled steps", "distance between the chains")
-        for pair in range(min(num_pairs, self._result.num_pairs)):
+        for pair in range(min(num_pairs, self._num_pairs)):
             rows = (pairs == pair) & (distances > 0)
-            steps = times[rows] - self._result.lag
+            steps = times[rows] - self._lag
             if rows.any():
                 ax.plot(steps, distances[rows], "o-", markevery=[-1], color="C0", alpha=0.5)
         _use_log_scale(ax, distances)

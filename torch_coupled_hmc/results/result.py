@@ -1,15 +1,16 @@
 """A finished run."""
 
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, fields
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import validation
+from ..dynamics.metric import kind_of
 from ..estimation import bounds
 from ..estimation.collection import Estimates
 from ..estimation.estimator import standard_error
@@ -20,10 +21,10 @@ from ..potentials.layout import Layout
 from ..potentials.observable import Observable
 from ..potentials.placement import Placement
 from ..randomness import make_generator
-from ..tuning.doubts import IMPROPER
+from ..tuning.pilot_warnings import IMPROPER
 from ..tuning.settings import Settings
 from . import marginals, storage
-from .reliability import doubts_about_replicates, doubts_about_run
+from .run_warnings import doubts_about_replicates, doubts_about_run
 from .summary import Summary, summarise
 
 if TYPE_CHECKING:
@@ -67,21 +68,21 @@ class Result:
     lag: int
     num_pilot_gradients: int
 
-    @functools.cached_property
+    @cached_property
     def mean(self) -> Any:
         return self._shaped(self._estimates.replicates.mean(0))
 
-    @functools.cached_property
+    @cached_property
     def stderr(self) -> Any:
         return self._shaped(standard_error(self._estimates.replicates))
 
-    @functools.cached_property
+    @cached_property
     def variance(self) -> Any:
         """Unbiased for the posterior variance of h, so a very noisy estimate can be negative."""
         between = self.num_pairs * standard_error(self._estimates.replicates).square()
         return self._shaped(self._estimates.spreads.mean(0) + between)
 
-    @functools.cached_property
+    @cached_property
     def replicates(self) -> Any:
         return self._shaped(self._estimates.replicates)
 
@@ -102,7 +103,7 @@ class Result:
     def num_divergences(self) -> int:
         return self._estimates.num_divergences
 
-    @functools.cached_property
+    @cached_property
     def warnings(self) -> list[str]:
         if any(doubt.startswith(IMPROPER) for doubt in self.settings.warnings):
             return list(self.settings.warnings)  # any other remedy would mislead
@@ -112,7 +113,8 @@ class Result:
     def summary(self, max_rows_per_site: int | None = 10) -> Summary:
         """A table to print, or to show in a notebook. None lists large sites in full."""
         validation.optional(validation.integer, "max_rows_per_site", max_rows_per_site, 2)
-        return summarise(self, max_rows_per_site)
+        moments = [*map(self._layout.flatten, (self.mean, self.stderr, self.variance))]
+        return summarise(self._estimates, self._layout, moments, self._notes(), max_rows_per_site)
 
     def expectation(self, fn: Callable[[Any], Any]) -> Estimate:
         """An unbiased estimate of E[fn], for a function of one constrained point."""
@@ -127,7 +129,7 @@ class Result:
         generator = make_generator(self.seed, like.device)
         with exact_arithmetic(like.device):
             observable.audit_at(measure.points)
-            evaluate = functools.partial(observable, generator=generator)
+            evaluate = partial(observable, generator=generator)
             replicates = measure.integrate(evaluate, self.num_pairs)
         for doubt in doubts_about_replicates(replicates, observable.layout):
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
@@ -185,7 +187,7 @@ class Result:
         """Figures, as in ``result.plot.meeting_times()``. They need matplotlib."""
         from .plots import Plots
 
-        return Plots(self)
+        return Plots(self._estimates, self._layout, self.lag, self.settings.starts is None)
 
     def to_arviz(self) -> Any:
         """The draws X_k..X_m, one chain for each pair. They lack the bias correction."""
@@ -216,13 +218,21 @@ class Result:
 
     @property
     def _measure(self) -> SignedMeasure:
+        return self._estimates.kept_measure
+
+    def _notes(self) -> list[str]:
+        times, settings = self.meeting_times - self.lag, self.settings
+        notes = [
+            f"{self.num_pairs:,} pairs, k = {self.k}, m = {self.m}, lag = {self.lag}. Meeting "
+            f"times after the lag: median {times.median():.0f}, longest {times.max():.0f}.",
+            f"Step size {settings.step_size:.3g}, {kind_of(settings.metric)} metric, "
+            f"{self.estimator} estimator, {self.path} potential.",
+            f"Cost: {self.num_gradients:,} gradients, and {self.num_pilot_gradients:,} in the "
+            f"pilot. Divergences: {self.num_divergences:,}.",
+        ]
         if self._estimates.measure is None:
-            raise RuntimeError(
-                "This run kept no draws, because they would have exceeded max_draw_bytes; its "
-                "mean, stderr and variance are unaffected. Run again with a larger max_draw_bytes, "
-                "or pass the function you need as h. settings=result.settings skips the pilot."
-            )
-        return self._estimates.measure
+            notes.append("No quantiles: the draws exceeded max_draw_bytes.")
+        return notes + [f"Warning: {doubt}" for doubt in self.warnings]
 
     def _shaped(self, flat: Tensor) -> Any:
         return self._layout.unflatten(flat.to(self._dtype, copy=True))
@@ -232,3 +242,8 @@ class Result:
         if (times < 0).any() or (times != times.long()).any():
             raise ValueError(f"t counts steps, and must be whole and at least 0, but is {t!r}.")
         return times.long()
+
+
+def contents_of(result: Result) -> tuple[Estimates, Layout, dict[str, Any], int]:
+    """For the library's own use: the estimates, h's layout, the origin and the number of shards."""
+    return result._estimates, result._layout, result._origin, result._num_shards  # noqa: SLF001

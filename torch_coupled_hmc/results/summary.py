@@ -4,14 +4,13 @@ import html
 import math
 import textwrap
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ..dynamics.metric import kind_of
+from torch import Tensor
+
+from ..estimation.collection import Estimates
 from ..potentials.layout import Layout
 from .marginals import checked_levels
-
-if TYPE_CHECKING:
-    from .result import Result
 
 _LEVELS = (0.05, 0.5, 0.95)
 _MAX_SITES = 40
@@ -29,22 +28,22 @@ class Summary(str):
         return self._html
 
 
-def summarise(result: "Result", max_rows_per_site: int | None) -> Summary:
+def summarise(
+    estimates: Estimates, layout: Layout, moments: list[Tensor], notes: list[str], limit: int | None
+) -> Summary:
+    """`moments` are the flat mean, its standard error and the variance. `limit` is per site."""
     header = ["", "mean", "stderr", "95% interval of mean", "sd"]
-    if result._estimates.measure is not None:
+    if estimates.measure is not None:
         header += [f"{level:.0%}" for level in _LEVELS]
-    layout = result._layout
-    mean, stderr, variance = map(layout.flatten, (result.mean, result.stderr, result.variance))
     rows = [header]
-    for index in _shown(layout, max_rows_per_site):
+    for index in _shown(layout, limit):
         if isinstance(index, str):
             rows.append([index, *[""] * (len(header) - 1)])
         else:
-            numbers = (float(column[index]) for column in (mean, stderr, variance))
-            rows.append([layout.label(index), *_cells(result, index, *numbers)])
-    notes = _notes(result)
+            numbers = (float(column[index]) for column in moments)
+            rows.append([layout.label(index), *_cells(estimates, index, *numbers)])
     summary = Summary(_as_text(rows, notes))
-    summary._html = _as_html(rows, notes)
+    vars(summary).update(_html=_as_html(rows, notes))
     return summary
 
 
@@ -65,16 +64,19 @@ def _shown(layout: Layout, limit: int | None) -> list[int | str]:
     return shown
 
 
-def _cells(result: "Result", index: int, mean: float, stderr: float, variance: float) -> list[str]:
-    margin = student_quantile(result.num_pairs - 1) * stderr
+def _cells(
+    estimates: Estimates, index: int, mean: float, stderr: float, variance: float
+) -> list[str]:
+    num_pairs = len(estimates.meeting_times)
+    margin = student_quantile(num_pairs - 1) * stderr
     deviation = math.sqrt(variance) if variance >= 0 else math.nan
     interval = f"[{_rounded(mean - margin, stderr)}, {_rounded(mean + margin, stderr)}]"
     cells = [_rounded(mean, stderr), _rounded(stderr, stderr), interval]
     spread = [deviation]
-    measure = result._estimates.measure
+    measure = estimates.measure
     if measure is not None:
         levels = checked_levels(_LEVELS, measure.weights.device)
-        spread += measure.quantiles(measure.h_values[:, index], levels, result.num_pairs).tolist()
+        spread += measure.quantiles(measure.h_values[:, index], levels, num_pairs).tolist()
     return cells + [_rounded(value, deviation / 10) for value in spread]
 
 
@@ -101,21 +103,6 @@ def _rounded(value: float, error: float) -> str:
         return f"{value:.{max(decimals, 0)}f}"
     digits = decimals + math.floor(math.log10(max(abs(value), error)))
     return f"{value:.{min(digits, 15)}e}"
-
-
-def _notes(result: "Result") -> list[str]:
-    times, settings = result.meeting_times - result.lag, result.settings
-    notes = [
-        f"{result.num_pairs:,} pairs, k = {result.k}, m = {result.m}, lag = {result.lag}. Meeting "
-        f"times after the lag: median {times.median():.0f}, longest {times.max():.0f}.",
-        f"Step size {settings.step_size:.3g}, {kind_of(settings.metric)} metric, "
-        f"{result.estimator} estimator, {result.path} potential.",
-        f"Cost: {result.num_gradients:,} gradients, and {result.num_pilot_gradients:,} in the "
-        f"pilot. Divergences: {result.num_divergences:,}.",
-    ]
-    if result._estimates.measure is None:
-        notes.append("No quantiles: the draws exceeded max_draw_bytes.")
-    return notes + [f"Warning: {doubt}" for doubt in result.warnings]
 
 
 def _as_text(rows: list[list[str]], notes: list[str]) -> str:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import validation
-from ..compiler.stages import stage
+from ..compiler import stage
 from ..couplings.gaussian import reflect_or_shift
 from ..dynamics.leapfrog import State, energy
 from ..dynamics.trajectory import Dynamics
@@ -47,16 +47,17 @@ class Langevin:
             scale = torch.full_like(scale, self.scale)
         proposal, noise = _propose(dynamics, after, 0.5, scale, pairing)
         coin = pairing.shared_uniform(after.potential)
-        *state, acceptance = _judge_langevin(noise, scale, coin, *after, *proposal)
-        return State(*state), acceptance
+        return _accept_or_reject(after, proposal, noise, scale, coin)
 
 
-@stage(*[0] * 9)
-def _judge_langevin(noise: Tensor, scale: Tensor, coin: Tensor, *ends: Tensor) -> list[Tensor]:
-    current, proposal = State(*ends[:3]), State(*ends[3:])
+@stage()
+def _accept_or_reject(
+    current: State, proposal: State, noise: Tensor, scale: Tensor, coin: Tensor
+) -> tuple[State, Tensor]:
+    """The Metropolis-Hastings test. `return_noise` is what would propose the way back."""
     return_noise = torch.addcmul(noise, scale, current.gradient + proposal.gradient, value=-0.5)
     log_ratio = energy(current, noise) - energy(proposal, return_noise)
-    return [*proposal.where(passes(log_ratio, coin), current), acceptance_probability(log_ratio)]
+    return proposal.where(passes(log_ratio, coin), current), acceptance_probability(log_ratio)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """Multinomial HMC: a trajectory through the current point, and one point of it by weight."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..compiler.stages import stage
+from ..compiler import stage
 from ..couplings.discrete import index_at
 from ..couplings.indices import Coupling
 from ..dynamics.leapfrog import State
@@ -13,6 +14,18 @@ from ..dynamics.trajectory import Dynamics
 from ..randomness import integers
 from .records import MAX_ENERGY_ERROR, Info, Pairing, WeightedPoints
 from .selection import far_half, follow_leaders, normalised
+
+
+class Choice(NamedTuple):
+    """Each row's point, drawn as if no row followed another. K counts the points."""
+
+    time: Tensor  # [B], from the backward end
+    point: Tensor  # [B], its index in the trajectory
+    chances: Tensor  # [B, K], of each time
+    index_by_time: Tensor  # [B, K]
+    weights: Tensor  # [K, B], exp(-energy) of each index, normalised
+    acceptance: Tensor
+    is_divergent: Tensor
 
 
 @dataclass(frozen=True)
@@ -29,55 +42,56 @@ class Multinomial:
         num_steps: int,
         pairing: Pairing,
     ) -> tuple[State, Info]:
+        # A pair shares its split of the steps, so that its two trajectories line up in time.
         num_forward = pairing.share(integers(num_steps + 1, pairing.num_free, pairing.generator))
         trajectory = dynamics.trajectory(state, momentum, step_size, num_steps, num_forward)
-        place = [pairing.shared_uniform(step_size)] if self.prefers_far else []
+
+        # Each chain draws a point with probability proportional to exp(-energy).
+        place = pairing.shared_uniform(step_size) if self.prefers_far else None
         level = pairing.shared_uniform(step_size.double())
-        chosen, index, weights, in_time_order, as_computed, acceptance, is_divergent = _draw_alone(
-            num_forward, trajectory.energies, level, *place
-        )
-        visited = WeightedPoints(trajectory.positions, as_computed)
+        choice = _choose(num_forward, trajectory.energies, level, place)
+        index, visited = choice.point, WeightedPoints(trajectory.positions, choice.weights)
+
+        # A follower draws again, from the coupling's plan given its leader's point.
         if pairing.has_followers:
-            chosen = follow_leaders(
+            time = follow_leaders(
                 self.coupling,
                 dynamics.metric,
-                visited.positions,
-                weights,
-                in_time_order,
-                chosen,
+                trajectory.positions,
+                choice.chances,
+                choice.index_by_time,
+                choice.time,
                 pairing,
             )
-            index = in_time_order.gather(1, chosen[:, None])[:, 0]
-        return trajectory.at(index), Info(acceptance, is_divergent, visited)
+            index = choice.index_by_time.gather(1, time[:, None])[:, 0]
+        return trajectory.at(index), Info(choice.acceptance, choice.is_divergent, visited)
 
     def points_held(self, num_steps: int) -> int:
         return num_steps + 1
 
 
-@stage(0, 1, 0, 0)
-def _draw_alone(
-    num_forward: Tensor, energies: Tensor, level: Tensor, place: Tensor | None = None
-) -> tuple[Tensor, ...]:
-    """Choose a point for every row as if it were free. With a `place`, prefer far ones."""
+@stage(energies=1)
+def _choose(num_forward: Tensor, energies: Tensor, level: Tensor, place: Tensor | None) -> Choice:
+    """`level` and `place` are uniform. With a `place`, far points are preferred."""
     indices = torch.arange(len(energies), device=energies.device)
     log_weights = _log_weights(energies, indices[:, None], num_forward)
-    as_computed = normalised(log_weights)
+    weights = normalised(log_weights)
 
     num_forward = num_forward[:, None]
     num_backward = len(energies) - 1 - num_forward
-    times = indices - num_backward
-    in_time_order = torch.where(times >= 0, times, num_forward - times)
-    weights = as_computed.T.gather(1, in_time_order)
+    offsets = indices - num_backward
+    index_by_time = torch.where(offsets >= 0, offsets, num_forward - offsets)
+    chances = weights.T.gather(1, index_by_time)
     if place is not None:
-        weights = far_half(weights, num_backward, place)
-    chosen = index_at(weights, level)
-    index = in_time_order.gather(1, chosen[:, None])[:, 0]
+        chances = far_half(chances, num_backward, place)
+    time = index_at(chances, level)
+    index = index_by_time.gather(1, time[:, None])[:, 0]
 
     # Points beyond the support are left out: no step size would make them fewer.
     num_finite = log_weights[1:].isfinite().sum(0, dtype=energies.dtype).clamp(min=1)
     acceptance = log_weights[1:].clamp(max=0).exp().sum(0) / num_finite
     is_divergent = log_weights.amin(0) < -MAX_ENERGY_ERROR
-    return chosen, index, weights, in_time_order, as_computed, acceptance, is_divergent
+    return Choice(time, index, chances, index_by_time, weights, acceptance, is_divergent)
 
 
 def _log_weights(energies: Tensor, indices: Tensor, num_forward: Tensor) -> Tensor:

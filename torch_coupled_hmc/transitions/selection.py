@@ -20,13 +20,13 @@ def follow_leaders(
     metric: Metric,
     positions: Tensor,
     weights: Tensor,
-    in_time_order: Tensor,
+    index_by_time: Tensor,
     chosen: Tensor,
     pairing: Pairing,
 ) -> Tensor:
     """Extend the free rows' `chosen` times to all rows.
 
-    `in_time_order` ``[B, K]`` lists the indices of `positions` ``[K, B, d]`` by time, and is the
+    `index_by_time` ``[B, K]`` lists the indices of `positions` ``[K, B, d]`` by time, and is the
     same within a pair. `weights` ``[B, K]`` are in that order.
     """
     if not pairing.has_followers:
@@ -36,7 +36,7 @@ def follow_leaders(
     mu, nu = weights[leaders], weights[followers]
 
     def cost(part: slice) -> Tensor:
-        order = in_time_order[leaders[part]]
+        order = index_by_time[leaders[part]]
         heaviest = order.gather(1, mu[part].argmax(1, keepdim=True))
         centre = positions[heaviest, leaders[part, None]]
 

@@ -14,8 +14,8 @@ from ..couplings.indices import Maximal
 from ..dynamics.metric import Metric, UnitMetric
 from ..dynamics.trajectory import Dynamics, bytes_per_chain
 from ..potentials.auditor import Auditor
-from ..potentials.doubts import TOLERATED_NOISE
 from ..potentials.potential import Potential
+from ..potentials.precision import TOLERATED_NOISE
 from ..progress import Progress
 from ..randomness import integers, normal, uniform
 from ..transitions.multinomial import Multinomial
@@ -135,7 +135,9 @@ class _Explorer:
         # Only steps that have collapsed raise the question of rounding.
         if self.typical_step_size < self._first_step_size / 4 or self._noise > TOLERATED_NOISE:
             best = healthy.potentials[-1].argsort()[: max(4, len(self.healthy) // 4)]
-            self._noise = self._potential.rounding_noise(healthy.positions[-1, best]) * is_level
+            self._noise = (
+                self._potential.batched.rounding_noise(healthy.positions[-1, best]) * is_level
+            )
         self._num_noisy_windows = (self._num_noisy_windows + 1) * (self._noise > _CRIPPLING_NOISE)
         is_mixing = worst_persistence(healthy)[0] < 0.5
         could_lengthen = self._lengthen(wanted, is_level and not is_mixing)

@@ -1,7 +1,7 @@
 """The pilot: explore, fit the step size, and choose the rest by how soon pairs meet."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from torch import Generator, Tensor
 
@@ -10,20 +10,21 @@ from ..dynamics.metric import UnitMetric, moved_like
 from ..dynamics.trajectory import bytes_per_chain
 from ..estimation.pairs import LaggedPairs, Start
 from ..potentials.auditor import Auditor
-from ..potentials.potential import Potential
+from ..potentials.problem import Problem
 from ..potentials.starts import PoolStarts, Starts, finite_starts
-from ..potentials.target import Target
 from ..progress import Progress
+from ..randomness import Stream
 from ..transitions.metropolis import Metropolis
 from ..transitions.nuts import NoUTurn
 from ..transitions.records import Pairing
-from ..transitions.transition import Algorithm, Transition
-from .doubts import doubts_about
+from ..transitions.transition import Transition
 from .exploration import NUM_STEPS_IF_FLAWED, PILOT_BYTES, explore, rejection_by_rounding
+from .pilot_warnings import did_not_meet, doubts_about
 from .search import TRIAL_STEPS, Trial, search
 from .settings import Request, Settings
 
 _JITTER = 0.2
+_MAX_STEPS, _MAX_STEPS_IF_HOPELESS = 2_000, 100
 _MEETING_ACCEPTANCE = 0.85
 # In deviations of the widest coordinate. Metropolis pairs close up most in a quarter of a period.
 _DURATION, _METROPOLIS_DURATION = 4.0, 1.5
@@ -39,27 +40,20 @@ def starter(transition: Transition, starts: Starts, auditor: Auditor) -> Start:
     return start
 
 
-@dataclass
 class Pilot:
-    algorithm: Algorithm
-    request: Request
-    target: Target
-    potential: Potential
-    generator: Generator
-    progress: Progress
-    num_chains: int
-
-    def __post_init__(self) -> None:
-        if self.potential.path == "loop":
-            self.num_chains = 16
+    def __init__(self, problem: Problem, request: Request, progress: Progress, size: int) -> None:
+        self.problem, self.algorithm, self.request = problem, request.algorithm, request
+        self.potential, self.generator = problem.potential, problem.generator(Stream.PILOT)
+        self.progress = progress
+        self.num_chains = 16 if self.potential.path == "loop" else size
         self.auditor = Auditor(self.potential)
         self._last_trial: Trial | None = None
-        self._noise, self.is_hopeless = 0.0, False
+        self._noise, self._is_hopeless = 0.0, False
 
     def untuned(self) -> Settings:
         """The kernel exactly as asked for, with Pyro's defaults for whatever was left out."""
         step_size = self.request.step_size or 1.0
-        metric = moved_like(self.request.metric or UnitMetric(), self.target.probes)
+        metric = moved_like(self.request.metric or UnitMetric(), self.problem.probes)
         num_steps = self.request.num_steps_for(step_size, 2 * math.pi)
         return Settings(step_size, num_steps, step_size, metric=metric)
 
@@ -80,7 +74,7 @@ class Pilot:
         if not (needs_starts or tunes_length or request.adapt_step_size or request.adapts_metric):
             return settings
         count = self._affordable(self.num_chains, 16, minimum=16)
-        starts = finite_starts(self.target.starts, count, self.potential, self.generator)[0]
+        starts = finite_starts(self.problem.starts, count, self.potential, self.generator)[0]
         full_mass = request.full_mass if request.adapts_metric else None
         found = explore(
             self.potential, starts, full_mass, self.generator, self.progress, self.auditor
@@ -92,8 +86,11 @@ class Pilot:
             starts=pool,
             warnings=doubts_about(found, self.potential),
         )
-        self._noise, self.is_hopeless = self.potential.rounding_noise(pool), found.is_hopeless
-        if (self.potential.flaw or self.is_hopeless) and tunes_length:
+        self._noise, self._is_hopeless = (
+            self.potential.batched.rounding_noise(pool),
+            found.is_hopeless,
+        )
+        if (self.potential.flaw or self._is_hopeless) and tunes_length:
             request = replace(request, num_steps=min(NUM_STEPS_IF_FLAWED, request.max_num_steps))
         is_metropolis = isinstance(self.algorithm.move, Metropolis)
         width = _widest_deviation(settings.metric.whiten(pool - pool[0]))
@@ -106,19 +103,26 @@ class Pilot:
         if not isinstance(self.algorithm.move, NoUTurn):
             num_steps = request.num_steps_for(settings.step_size, duration)
             settings = replace(settings, num_steps=num_steps)
-        if (tunes_length or request.adapt_step_size) and not self.is_hopeless:
+        if (tunes_length or request.adapt_step_size) and not self._is_hopeless:
             settings = self._search(settings, tunes_length)
         return settings
 
-    def meeting_times(self, settings: Settings, max_steps: int) -> Tensor:
-        """At lag 1, from the distribution that the run itself will start from."""
+    def meeting_times(self, settings: Settings, max_steps: int | None) -> Tensor:
+        """At lag 1, from the distribution that the run itself will start from. All are finite."""
+        max_steps = max_steps or (_MAX_STEPS_IF_HOPELESS if self._is_hopeless else _MAX_STEPS)
         trial = self._last_trial
         if trial is None or trial.settings is not settings or trial.share_unmet:
             trial = self._try(settings, max_steps, "Pilot: meeting times")
+        if trial.share_unmet:
+            self.auditor.check()
+            times, flaw = trial.meeting_times, self.potential.flaw
+            error = did_not_meet(times, max_steps, settings, self.request, flaw, "pilot ")
+            error.num_gradients = self.potential.num_gradients
+            raise error
         return trial.meeting_times
 
     def _affordable(self, count: int, num_points: int, minimum: int) -> int:
-        fitting = PILOT_BYTES // (2 * bytes_per_chain(num_points, self.target.probes))
+        fitting = PILOT_BYTES // (2 * bytes_per_chain(num_points, self.problem.probes))
         return max(minimum, min(count, fitting))
 
     def _fit_scales(
@@ -167,7 +171,7 @@ class Pilot:
         best = search(
             settings,
             lambda candidate: self._try(candidate, TRIAL_STEPS, "Pilot: trying settings"),
-            self.target.probes.shape[1],
+            self.problem.probes.shape[1],
             tunes_length,
             self.request,
         )
@@ -175,7 +179,7 @@ class Pilot:
         return best.settings
 
     def _try(self, settings: Settings, max_steps: int, phase: str) -> Trial:
-        starts = self.target.starts if settings.starts is None else PoolStarts(settings.starts)
+        starts = self.problem.starts if settings.starts is None else PoolStarts(settings.starts)
         num_points = self.algorithm.move.points_held(settings.num_steps)
         count = self._affordable(self.num_chains, num_points, minimum=4)
         transition = settings.transition(self.algorithm, self.potential)

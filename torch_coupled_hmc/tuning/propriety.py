@@ -31,7 +31,7 @@ def escaping_coordinate(potential: Potential, chains: History, starts: Tensor) -
     level = float(chains.potentials[-1].median())
     for direction in directions:
         axis = int(direction.abs().argmax())
-        has_log_scale = potential.density.is_constrained(axis)
+        has_log_scale = any(axis in span for span in potential.density.constrained_spans)
         for base in (starts[0], position[0].where(direction == 0, 0)):
             if _never_rises(potential, base, direction, level, has_log_scale):
                 return axis

@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor
 
 from .. import validation
-from ..compiler.fusing import Fused
 from ..dynamics.metric import METRICS, Metric, UnitMetric, kind_of, moved_like
 from ..dynamics.trajectory import Dynamics
 from ..potentials.potential import Potential
@@ -15,8 +14,9 @@ from ..transitions.transition import Algorithm, Transition
 
 @dataclass(frozen=True)
 class Request:
-    """The kernel's keywords that bear on tuning, checked."""
+    """The kernel's keywords other than the target's, checked."""
 
+    algorithm: Algorithm
     step_size: float | None
     num_steps: int | None
     trajectory_length: float | None
@@ -82,9 +82,9 @@ class Settings:
         return self.metric.inverse_mass_matrix()
 
     def transition(
-        self, algorithm: Algorithm, potential: Potential, fused: Fused | None = None
+        self, algorithm: Algorithm, potential: Potential, fuses: bool = False
     ) -> Transition:
-        dynamics = Dynamics(potential, self.metric, fused)
+        dynamics = Dynamics(potential, self.metric, fuses)
         return Transition(
             algorithm, dynamics, self.step_size, self.num_steps, self.meeting_scale, self.jitter
         )

@@ -14,7 +14,7 @@ TOLERATED_NOISE = 0.1
 def doubts_about_precision(potential: Potential, points: Tensor) -> list[str]:
     dtype, density, doubts = points.dtype, potential.density, []
     has_room = dtype == torch.float32
-    if _is_grainy(potential, points) or potential.rounding_noise(points) > TOLERATED_NOISE:
+    if _is_grainy(potential, points) or potential.batched.rounding_noise(points) > TOLERATED_NOISE:
         remedy = "Pass dtype=torch.float64, or c" if has_room else "C"
         doubts.append(
             f"{dtype} is too coarse for this posterior, and rounding may bias the estimate. "

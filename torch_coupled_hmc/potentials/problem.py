@@ -1,46 +1,23 @@
-"""A run's ingredients as the user gave them, and the same made ready to evaluate."""
+"""A `Recipe`, made ready to evaluate on batches."""
 
 import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 from torch import Generator, Tensor
 
-from ..compiler.auditing import Disagreement
-from ..compiler.batching import BatchedFunction
-from ..compiler.fusing import PIECES
+from ..compiler import STAGES, BatchedFunction, Disagreement
 from ..exceptions import SlowPathWarning
 from ..global_state import exact_arithmetic
-from ..potentials.layout import Point
-from ..potentials.observable import Observable
-from ..potentials.placement import Placement
-from ..potentials.potential import Potential
-from ..potentials.starts import Init
-from ..potentials.target import Source, prepare_target
 from ..randomness import Stream, derive_seed, make_generator
-from ..transitions.transition import Algorithm
+from .observable import Observable
+from .potential import Potential
+from .probes import find_probes
+from .recipe import Recipe, density_of, starts_of
 
 Outcome = TypeVar("Outcome")
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that a worker needs to prepare the problem for itself."""
-
-    source: Source
-    algorithm: Algorithm
-    jit_compile: bool | None
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    init: Init | None
-    initial_params: Point | None
-    h: Callable[[Any], Any] | None
-    placement: Placement
-    seed: int
-    is_one_chain: bool = False
 
 
 class Problem:
@@ -49,41 +26,32 @@ class Problem:
     def __init__(self, recipe: Recipe, limits: dict[str, str] | None = None) -> None:
         self.recipe, self.limits = recipe, dict(limits or {})
         with exact_arithmetic(torch.device("cpu")):  # the device is not known yet
-            self.target = prepare_target(
-                recipe.source,
-                recipe.args,
-                recipe.kwargs,
-                init=recipe.init,
-                initial_params=recipe.initial_params,
-                requested=recipe.placement,
-                seed=derive_seed(recipe.seed, Stream.SETUP),
-                is_one_chain=recipe.is_one_chain,
-            )
-        density, _, probes = self.target
+            self.density = density = density_of(recipe)
+            if (dtype := density.dtype) not in (torch.float32, torch.float64):
+                raise ValueError(f"Cannot run in {dtype}. Pass dtype=torch.float32 or float64.")
+            self.device, self.starts = density.device, starts_of(recipe, density)
+            generator = make_generator(recipe.setup_seed, self.device)
+            self.probes = probes = find_probes(density, self.starts, generator)
         with exact_arithmetic(density.device):
-            self.potential = Potential(
-                density, probes, recipe.jit_compile, self._limit(density.name)
-            )
+            limit = self.limits.get(density.name, "compiled")
+            self.potential = Potential(density, probes, recipe.jit_compile, limit)
         self._functions: list[BatchedFunction] = [self.potential.batched]
-
-    @property
-    def device(self) -> torch.device:
-        return self.target.density.device
 
     def generator(self, stream: Stream, index: int = 0) -> Generator:
         return make_generator(derive_seed(self.recipe.seed, stream, index), self.device)
 
-    def observable(self, function: Callable[[Tensor], Any], name: str) -> Observable:
+    def _observable(self, function: Callable[[Tensor], Any], name: str) -> Observable:
         """It runs the model too, so it does not repeat what the potential said of a slow path."""
-        probes, placement = self.target.probes, self.target.density.placement
-        may_warn, limit = self.potential.batched.may_warn, self._limit(name)
-        observable = Observable(function, probes, placement, name, may_warn, limit)
+        may_warn, limit = self.potential.batched.may_warn, self.limits.get(name, "compiled")
+        observable = Observable(
+            function, self.probes, self.density.placement, name, may_warn, limit
+        )
         self._functions.append(observable.batched)
         return observable
 
     @property
     def may_fuse(self) -> bool:
-        return PIECES not in self.limits
+        return STAGES not in self.limits
 
     def impose(self, limits: dict[str, str]) -> None:
         self.limits |= limits
@@ -114,18 +82,14 @@ class Problem:
                     stacklevel=2,
                 )
 
-    def _limit(self, name: str) -> str:
-        return self.limits.get(name, "compiled")
-
     @functools.cached_property
     def constrain(self) -> Observable:
-        density = self.target.density
-        return self.observable(density.constrain, f"{density.name}'s output")
+        return self._observable(self.density.constrain, f"{self.density.name}'s output")
 
     @functools.cached_property
     def h(self) -> Observable:
         if self.recipe.h is None:
             return self.constrain
-        density = self.target.density
+        density = self.density
         h = density.placement.convert(self.recipe.h)
-        return self.observable(lambda position: h(density.constrain(position.clone())), "h")
+        return self._observable(lambda position: h(density.constrain(position.clone())), "h")

@@ -1,16 +1,17 @@
 """Turn each moment of a batch of pairs into running sums, and into atoms while memory allows."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..compiler import Fused
+from ..transitions.records import WeightedPoints
 from ..trees import map_tensors
-from .estimator import RunningSums, Terms, Window, terms_at
-from .fusion import TrajectorySums
+from .estimator import RunningSums, Terms, Window, terms_at, weighted_sums
 from .measure import SignedMeasure, concatenate
 from .pairs import Moment
 
@@ -28,10 +29,11 @@ class Averaging(NamedTuple):
     draw_bytes_per_pair: float
 
 
-class Collector:
+class Averager:
     """Follows `num_pairs` pairs. `constrain` is None where `h` is the constrained point itself.
 
     When the memory for draws runs out, it gives up the trajectories first, and then the points.
+    `fused` is `trajectory_sums` for this h, compiled so that its values are never stored.
     """
 
     def __init__(
@@ -40,7 +42,7 @@ class Collector:
         num_pairs: int,
         h: Observe,
         constrain: Observe | None,
-        fused: TrajectorySums | None = None,
+        fused: Fused | None = None,
     ) -> None:
         self._averaging, self._num_pairs = averaging, num_pairs
         self._h, self._constrain, self._fused = h, constrain, fused
@@ -61,7 +63,8 @@ class Collector:
             self.sums.add_to_all(functools.partial(_powers, values), 1 / window.length)
             self._keep_draws(moment.position, values)
         elif self._fused and moment.visited and True not in self._atoms:
-            self.sums.add_to_all(functools.partial(self._fused, moment.visited), 1 / window.length)
+            sums = functools.partial(_in_blocks, self._fused, moment.visited)
+            self.sums.add_to_all(sums, 1 / window.length)
             if self._atoms:
                 self._keep_draws(moment.position, self._h(moment.position))
         else:
@@ -145,3 +148,24 @@ class Collector:
 def _powers(values: Tensor, centres: Tensor) -> list[tuple[Tensor, Tensor]]:
     offsets = values - centres
     return [(offsets, offsets.square())]
+
+
+def trajectory_sums(
+    h: Callable[[Tensor], Sequence[Tensor]],
+    num_points: int,
+    centres: Tensor,
+    positions: Tensor,
+    weights: Tensor,
+) -> tuple[Tensor, Tensor]:
+    values, weights = h(positions.flatten(0, 1))[0], weights.double()
+    return weighted_sums(centres, values.unflatten(0, (num_points, -1)), weights / weights.sum(0))
+
+
+def _in_blocks(sums: Fused, visited: WeightedPoints, centres: Tensor) -> Iterator[Sequence[Tensor]]:
+    size = max(1, sums.max_points // visited.weights.shape[0])
+    blocks: Iterable[Sequence[Tensor]] = [(centres, *visited)]
+    if centres.shape[0] > size:
+        blocks = zip(centres.split(size), *(part.split(size, 1) for part in visited))
+    return (
+        sums(centres, positions, weights.contiguous()) for centres, positions, weights in blocks
+    )

@@ -1,8 +1,12 @@
-"""What the exploration gives reason to doubt, in plain words."""
+"""What the pilot gives reason to doubt, and why pairs may not have met, in plain words."""
 
-from ..potentials.doubts import doubts_about_precision
+from torch import Tensor
+
+from ..exceptions import ChainsDidNotMeet
 from ..potentials.potential import Potential
+from ..potentials.precision import doubts_about_precision
 from .exploration import Exploration
+from .settings import Request, Settings
 
 IMPROPER = "The posterior is improper"
 _SEVERAL_MODES = (
@@ -41,3 +45,23 @@ def doubts_about(exploration: Exploration, potential: Potential) -> tuple[str, .
             f"{centre[index]:.3g}. The estimate and its error bar may ignore it. {_SEVERAL_MODES}"
         )
     return tuple(doubts)
+
+
+def did_not_meet(
+    times: Tensor, max_steps: int, settings: Settings, request: Request, flaw: str, phase: str = ""
+) -> ChainsDidNotMeet:
+    """The caller adds the cost, and any replicates. `flaw` is the potential's."""
+    met = times[times.isfinite()]
+    if request.adapt_step_size and request.adapts_metric:
+        remedy = "reparameterise the model, and check that it is proper and has one mode"
+    else:
+        remedy = "change step_size and num_steps, or leave them and the metric to the pilot"
+    slowest = f" The slowest of the others met at step {met.max():.0f}." if len(met) else ""
+    # A known cause takes the place of general advice.
+    causes = " ".join([flaw, *settings.warnings]).strip()
+    message = (
+        f"{len(times) - len(met)} of {len(times)} {phase}pairs had "
+        f"not met after max_steps = {max_steps} coupled steps, and leaving them out would bias "
+        f"the mean.{slowest} {causes or f'Raise max_steps, or {remedy}.'}"
+    )
+    return ChainsDidNotMeet(message, times, settings=settings)

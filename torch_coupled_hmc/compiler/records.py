@@ -1,0 +1,98 @@
+"""Compile a function whose arguments are tensors and flat records of them, for any batch size."""
+
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..trees import map_tensors, tensors
+from .comparison import share_off
+from .compiling import Program, compile_for_any_rows, example_rows
+
+Arguments = Sequence[Any]
+_KEPT_ROWS = 7
+
+
+def flatten(arguments: Arguments) -> list[Tensor]:
+    """`trees.tensors` for one level only, which is quick enough for every small step."""
+    flat: list[Tensor] = []
+    for argument in arguments:
+        flat += argument if isinstance(argument, tuple) else (argument,)
+    return [part for part in flat if part is not None]
+
+
+def rebuild(template: Any, flat: Iterable[Tensor]) -> Any:
+    parts = iter(flat)
+    return map_tensors(lambda _: next(parts), template)
+
+
+def names_by_tensor(function: Callable[..., Any], arguments: Arguments) -> list[str]:
+    """The parameter that each of ``flatten(arguments)`` belongs to."""
+    names = inspect.signature(function).parameters
+    return [name for name, argument in zip(names, arguments) for _ in flatten([argument])]
+
+
+class RecordCode:
+    """`function`, compiled for arguments like these.
+
+    Args:
+        program: Its source and data. Its function may take records.
+        axes: Where each tensor has its rows. The first must have them in front.
+        takes_slices: Whether a tensor of three dimensions may be a slice of a larger batch. The
+            caller then promises that the others are contiguous.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        arguments: Arguments,
+        axes: list[int],
+        longest_loop: float,
+        takes_slices: bool = False,
+    ) -> None:
+        self._axes, self._takes_slices = axes, takes_slices
+        self.template = template = self.resized(arguments, _KEPT_ROWS)
+        self._outcome = program.function(*self.resized(template, _KEPT_ROWS))
+        flat = program._replace(
+            function=lambda *parts: tensors(program.function(*rebuild(template, parts)))
+        )
+        rows = example_rows(*(size for part in flatten(template) for size in part.shape))
+        self._run = compile_for_any_rows(flat, flatten(self.resized(template, rows)), longest_loop)
+
+    def __call__(self, *arguments: Any) -> Any:
+        flat = flatten(arguments)
+        if not self._takes_slices:
+            flat = [part.contiguous() for part in flat]
+        outputs = self._run(*flat)
+        return outputs[0] if isinstance(self._outcome, Tensor) else rebuild(self._outcome, outputs)
+
+    def resized(self, arguments: Arguments, count: int) -> Arguments:
+        """Copies with `count` rows, laid out as the code expects."""
+        parts = []
+        for tensor, axis in zip(flatten(arguments), self._axes):
+            spare = self._takes_slices and tensor.ndim == 3
+            rows = torch.arange(count + spare, device=tensor.device) % tensor.shape[axis]
+            parts.append(tensor.index_select(axis, rows).narrow(axis, 0, count))
+        return rebuild(tuple(arguments), parts)
+
+    def share_wrong(
+        self, plain: Callable[..., Any], arguments: Arguments, precision: float
+    ) -> float:
+        """Of what it returns or writes, the largest share of a tensor that `plain` disputes."""
+
+        def outcome(run: Callable[..., Any], factor: float) -> list[Tensor]:
+            given = self.resized(arguments, len(flatten(arguments)[0]))
+            for part in filter(torch.is_floating_point, flatten(given)):
+                part.mul_(factor)
+            parts = [*tensors(run(*given)), *(part for part in flatten(given) if part.ndim < 3)]
+            return [part.double() for part in parts]
+
+        return share_off(outcome(self, 1), lambda factor: outcome(plain, factor), precision)
+
+
+def kinds_of(flat: list[Tensor], axes: list[int]) -> Hashable:
+    """All that code depends on but the number of rows. Threaded code would hang a fork."""
+    kinds = [(x.dtype, x.shape[:axis], x.shape[axis + 1 :]) for x, axis in zip(flat, axes)]
+    return flat[0].device, torch.get_num_threads(), *kinds
