@@ -5,6 +5,7 @@ from unittest import mock
 
 from examples import german_credit
 from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC, targets
+from torch_coupled_hmc.compiler.records import RecordCode
 from torch_coupled_hmc.potentials.auditor import Auditor
 
 from . import eight_schools
@@ -14,9 +15,10 @@ from .tools import print_header, print_row, seconds
 def timed(method, spent):
     def call(*args):
         before, start = sum(spent), time.perf_counter()
-        method(*args)
-        # One of these calls the other, whose time must not count twice.
+        answer = method(*args)
+        # One of these may call another, whose time must not count twice.
         spent.append(time.perf_counter() - start - (sum(spent) - before))
+        return answer
 
     return call
 
@@ -35,6 +37,7 @@ def main(options):
         sampler = UnbiasedMCMC(kernel, num_pairs, seed=0, disable_progbar=True)
         sampler.run(*args)  # so that imports and compilation do not flatter the share
         methods = {key: timed(getattr(Auditor, key), spent) for key in ("see", "check")}
-        with mock.patch.multiple(Auditor, **methods):
+        stages = mock.patch.object(RecordCode, "share_wrong", timed(RecordCode.share_wrong, spent))
+        with mock.patch.multiple(Auditor, **methods), stages:
             total = seconds(lambda sampler=sampler, args=args: sampler.run(*args))
         print_row(name, total, f"{sum(spent) / total:.1%}")

@@ -11,7 +11,8 @@ import torch
 from tests.helpers import fixed, gaussian, normal_model, quick, sampler
 from tests.released import HEADS, coin_sampler, once_slow_sampler
 from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, Result
-from torch_coupled_hmc.execution import checkpoints, dispatch
+from torch_coupled_hmc.execution import checkpoints
+from torch_coupled_hmc.execution.shards import Runner
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -24,13 +25,13 @@ def long_run(directory):
 
 @pytest.fixture
 def shards_run(monkeypatch):
-    numbers, run_shard = [], dispatch.run_shard
+    numbers, run = [], Runner.run
 
-    def spy(problem, task, shard, report):
+    def spy(runner, shard, report):
         numbers.append(shard.number)
-        return run_shard(problem, task, shard, report)
+        return run(runner, shard, report)
 
-    monkeypatch.setattr(dispatch, "run_shard", spy)
+    monkeypatch.setattr(Runner, "run", spy)
     return numbers
 
 

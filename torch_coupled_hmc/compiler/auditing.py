@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .batching import BatchedFunction
-from .witness import Witness
 
 # A rough cost model, in seconds. It reads no clock, so that one seed gives one result.
 _PLAIN_CALL, _PLAIN_OPERATION, _PLAIN_ELEMENT = 3e-4, 6e-6, 2e-9
@@ -31,7 +30,9 @@ def seconds_of_work(function: BatchedFunction, num_calls: float, num_rows: float
     return num_calls * per_call + num_rows * trace.elements_per_row * _ELEMENT
 
 
-def audit(function: BatchedFunction, witness: Witness, seconds: float, num_rows: int) -> None:
+def audit(
+    function: BatchedFunction, extremes: Tensor, sample: Tensor, seconds: float, num_rows: int
+) -> None:
     """Raise `Disagreement`, or return after about `seconds` of plain calls.
 
     `num_rows` is the size of the batches, on which compiled code may depend.
@@ -41,7 +42,6 @@ def audit(function: BatchedFunction, witness: Witness, seconds: float, num_rows:
     first = function.traces[0]
     cost = first.num_plain_operations * _PLAIN_OPERATION + first.elements_per_row * _PLAIN_ELEMENT
     count = max(_MIN_EXTREMES, int(seconds / (_PLAIN_CALL + cost)))
-    extremes, sample = witness.extremes(), witness.sample()
     ordinary = _some(sample, min(32, 1 + count // 8))
     points = torch.cat([extremes[:count], ordinary, *_from_each_branch(function, extremes, sample)])
     expected = function.plain(points)

@@ -41,12 +41,12 @@ def gaps(found: Tensor, expected: Tensor) -> Tensor:
 
 def value_excess(found: Outputs, expected: Outputs, precision: float) -> list[Tensor]:
     """By how much each entry is off, beyond a small share of its spread over the rows."""
-    return [
-        gaps(mine, theirs)
-        - tolerance(precision) * spread_of(theirs)
-        - 8 * precision * theirs.nan_to_num(0, 0, 0).abs()
-        for mine, theirs in zip(found, expected)
-    ]
+    excess = []
+    for mine, theirs in zip(found, expected):
+        gap = gaps(mine, theirs) - 8 * precision * theirs.nan_to_num(0, 0, 0).abs()
+        # The spread takes longer than all the rest, and is seldom needed.
+        excess.append(gap - tolerance(precision) * spread_of(theirs) if (gap > 0).any() else gap)
+    return excess
 
 
 def potential_excess(

@@ -12,7 +12,7 @@ from .comparison import share_off
 from .compiling import Program, compile_for_any_rows, example_rows
 
 Arguments = Sequence[Any]
-_KEPT_ROWS = 7
+_KEPT_ROWS, _MAX_COMPARED_ROWS = 7, 67
 
 
 def flatten(arguments: Arguments) -> list[Tensor]:
@@ -52,7 +52,7 @@ class RecordCode:
         longest_loop: float,
         takes_slices: bool = False,
     ) -> None:
-        self._axes, self._takes_slices = axes, takes_slices
+        self._axes, self._takes_slices, self.num_calls = axes, takes_slices, 0
         self.template = template = self.resized(arguments, _KEPT_ROWS)
         self._outcome = program.function(*self.resized(template, _KEPT_ROWS))
         flat = program._replace(
@@ -83,7 +83,7 @@ class RecordCode:
         """Of what it returns or writes, the largest share of a tensor that `plain` disputes."""
 
         def outcome(run: Callable[..., Any], factor: float) -> list[Tensor]:
-            given = self.resized(arguments, len(flatten(arguments)[0]))
+            given = self.resized(arguments, min(len(flatten(arguments)[0]), _MAX_COMPARED_ROWS))
             for part in filter(torch.is_floating_point, flatten(given)):
                 part.mul_(factor)
             parts = [*tensors(run(*given)), *(part for part in flatten(given) if part.ndim < 3)]

@@ -7,7 +7,6 @@ draws no random numbers. Rows come first, unless a keyword names the parameter a
 import functools
 import math
 import warnings
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -27,8 +26,8 @@ from .records import Arguments, RecordCode, flatten, kinds_of, names_by_tensor, 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The subject of a `Disagreement` about any stage.
 STAGES = "The arithmetic around the model"
-_CALLS: ContextVar[Counter[object] | None] = ContextVar("calls_of_stages", default=None)
-_AUDITED_CALLS = {8**power for power in range(12)}
+_COMPILES = ContextVar("compiles_stages", default=False)
+_AUDITED_CALLS = {4**power for power in range(16)}
 # Rounding may tip a random choice, and so change a whole row.
 _TOLERATED_SHARE = 0.02
 _CODE: dict[Hashable, RecordCode | None] = {}
@@ -38,11 +37,11 @@ _MAX_VARIANTS = 64
 @contextmanager
 def compiling_stages(compiles: bool) -> Iterator[None]:
     """Within this, and in this thread, each `stage` is compiled, and checked now and then."""
-    token = _CALLS.set(Counter() if compiles else None)
+    token = _COMPILES.set(compiles)
     try:
         yield
     finally:
-        _CALLS.reset(token)
+        _COMPILES.reset(token)
 
 
 def stage(**row_axes: int) -> Callable[[Function], Function]:
@@ -53,8 +52,7 @@ def stage(**row_axes: int) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            calls = _CALLS.get()
-            if calls is None:
+            if not _COMPILES.get():
                 return function(*arguments)
             flat = flatten(arguments)
             if len(flat) not in axes_by_count:
@@ -63,10 +61,11 @@ def stage(**row_axes: int) -> Callable[[Function], Function]:
             code = _code_for(function, arguments, axes_by_count[len(flat)])
             if code is None:
                 return function(*arguments)
-            calls[function] += 1
-            if calls[function] in _AUDITED_CALLS:
+            code.num_calls += 1
+            if code.num_calls in _AUDITED_CALLS:
                 precision = max(torch.finfo(x.dtype).eps for x in flat if x.is_floating_point())
                 if code.share_wrong(function, arguments, precision) > _TOLERATED_SHARE:
+                    code.num_calls = 0  # or a later run would trust it
                     raise Disagreement(STAGES, "traced")
             return code(*arguments)
 

@@ -94,14 +94,9 @@ class Trace:
 
 def _with_python_warnings(work: Callable[[], Outcome]) -> Outcome:
     """Operators print their warnings from C++, unless a method of a tensor is running."""
-    outcomes: list[Outcome] = []
-
-    def call(element: float) -> float:
-        outcomes.append(work())
-        return element
-
-    torch.zeros(1, device="cpu").apply_(call)
-    return outcomes[0]
+    outcome: dict[str, Outcome] = {}
+    torch.zeros(1, device="cpu").apply_(lambda _: outcome.update(value=work()) or 0.0)
+    return outcome["value"]
 
 
 class _Widened(DispatchMode):

@@ -11,6 +11,8 @@ from ..trees import map_tensors, tensors
 from .hazards import guard, is_bad_operand
 from .internals import DispatchMode, aten, schema_of, unwatched
 
+_CHECK = aten._linalg_check_errors.default
+
 
 class Hazard(NamedTuple):
     """A step that raises at some points."""
@@ -108,21 +110,15 @@ class OperationWatcher(DispatchMode):
                 self._varying.add(storage_of(tensor))
 
     def _run(self, func: Any, args: Any, kwargs: Any, varies: bool) -> Any:
-        if func is aten._linalg_check_errors.default:
+        if func is _CHECK:
             if varies:
                 self.note_hazard(args[0].any(), torch.linalg.LinAlgError("factorisation failed"))
             with unwatched():
                 return func(*args, **kwargs)
         if func is aten.cholesky.default:  # which checks for failure out of our sight
-            factor, status = torch.linalg.cholesky_ex(
-                args[0], upper=any([*args[1:], *kwargs.values()])
-            )
-            self._run(
-                aten._linalg_check_errors.default,
-                (status, "cholesky"),
-                {"is_matrix": status.ndim == 0},
-                varies,
-            )
+            is_upper = any([*args[1:], *kwargs.values()])
+            factor, status = torch.linalg.cholesky_ex(args[0], upper=is_upper)
+            self._run(_CHECK, (status, "cholesky"), {"is_matrix": status.ndim == 0}, varies)
             return factor
         if func in (aten.equal.default, aten.allclose.default) and varies:
             if func is aten.equal.default and args[0].shape != args[1].shape:

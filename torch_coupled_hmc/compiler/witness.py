@@ -42,7 +42,7 @@ class Witness:
         return torch.cat(self._sample)
 
     def extremes(self) -> Tensor:
-        """The highest and lowest first, and then the others from the farthest out."""
+        """The lowest and highest first, and then the others from the farthest out."""
         sample = self.sample()
         of_heights, others = (
             torch.stack([point for key, point in self._extremes.items() if key[0] == is_height])
@@ -58,7 +58,9 @@ class Witness:
         points, heights = (torch.cat(x) if len(x) > 1 else x[0] for x in zip(*self._waiting))
         self._waiting, self._num_waiting_elements = [], 0
         for is_height, table in ((True, heights[:, None]), (False, points)):
-            for sign, bound in ((-1, table.amin(0)), (1, table.amax(0))):
+            # A reduction over narrow rows is slow, so lay several side by side.
+            wide = table.reshape(-1, math.gcd(len(table), 64), table.shape[1])
+            for sign, bound in ((-1, wide.amin(0).amin(0)), (1, wide.amax(0).amax(0))):
                 record = self._records.setdefault((is_height, sign), bound - sign * math.inf)
                 columns = (sign * bound > sign * record).nonzero()[:_MAX_EXTREMES, 0]
                 record[columns] = bound[columns]

@@ -1,10 +1,10 @@
 """See that every shard is run once, whatever becomes of the workers."""
 
-import concurrent.futures
 import functools
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from typing import Any
 
 from ..compiler import Disagreement
@@ -14,7 +14,7 @@ from ..potentials.problem import Problem
 from ..progress import Progress
 from ..results import storage
 from .checkpoints import Checkpoints
-from .shards import Shard, Task, run_shard
+from .shards import Runner, Shard, Task
 from .workers import Job
 
 _ATTEMPTS = 3
@@ -56,9 +56,13 @@ def run_shards(
         for shard, answer in _from_workers(executor, Job(problem, task), waiting):
             record = storage.from_bytes(answer, "shard", problem.device)
             finish(shard, Estimates.from_record(record))
-    for shard in shards:
-        if shard not in finished:
-            finish(shard, run_shard(problem, task, shard, functools.partial(report, shard.size)))
+    if waiting := [shard for shard in shards if shard not in finished]:
+        runner = Runner(problem, task)
+        for shard in waiting:
+            estimates = runner.run(shard, functools.partial(report, shard.size))
+            if checkpoints is not None or shard == waiting[-1]:
+                runner.check()
+            finish(shard, estimates)
     return merge([finished[shard] for shard in shards])
 
 
@@ -66,7 +70,7 @@ def _from_workers(executor: Any, job: Job, shards: list[Shard]) -> Iterator[tupl
     """Submit a shard again if it fails. Those that fail for good are left to the caller."""
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)
-    running: dict[concurrent.futures.Future[bytes], Shard] = {}
+    running: dict[Future[bytes], Shard] = {}
     attempts: Counter[Shard] = Counter()
     failures: list[BaseException] = []
 
@@ -82,14 +86,10 @@ def _from_workers(executor: Any, job: Job, shards: list[Shard]) -> Iterator[tupl
             submit(shard)
         while running:
             # A future that is cancelled outside an executor wakes nobody, hence the timeout.
-            concurrent.futures.wait(running, 1, concurrent.futures.FIRST_COMPLETED)
+            wait(running, 1, FIRST_COMPLETED)
             for future in [future for future in running if future.done()]:
                 shard = running.pop(future)
-                error = (
-                    concurrent.futures.CancelledError()
-                    if future.cancelled()
-                    else future.exception()
-                )
+                error = CancelledError() if future.cancelled() else future.exception()
                 if error is None:
                     yield shard, future.result()
                 elif isinstance(error, Disagreement):

@@ -1,4 +1,4 @@
-"""One shard of pairs, under audit."""
+"""Run shards of pairs, under audit."""
 
 import functools
 from collections.abc import Callable
@@ -41,40 +41,48 @@ class Task(NamedTuple):
         return 0 if self.averaging is None else self.averaging.window.m
 
 
-def run_shard(
-    problem: Problem, task: Task, shard: Shard, report: Callable[[int, int], None] | None = None
-) -> Estimates:
-    """`report` is told the time and the number of pairs met. It may raise `Disagreement`."""
-    potential, settings = problem.potential.with_new_count(), task.settings
-    fuses = fuses_steps(problem, task.algorithm.move)
-    transition, sums = (
-        settings.transition(task.algorithm, potential, fuses),
-        _fused_sums(problem, task),
-    )
-    observed = [each.batched for each in _observables(problem, task)]
-    auditor = Auditor(potential, observed, [x for x in (transition.dynamics.fused, sums) if x])
-    starts = problem.starts if settings.starts is None else PoolStarts(settings.starts)
-    pairs = LaggedPairs(
-        auditor.watching(transition),
-        starter(transition, starts, auditor),
-        shard.size,
-        problem.generator(Stream.SHARD, shard.number),
-        lag=task.lag,
-        horizon=task.horizon,
-        max_steps=task.max_steps,
-    )
+class Runner:
+    """Runs shards in turn. None may be kept or given out until `check` has passed after it."""
 
-    def after(moment: Moment) -> None:
-        if settings.starts is None and moment.time == settings.k and 0 < moment.time < task.horizon:
-            auditor.start_afresh()
-        if report is not None:
-            report(moment.time, pairs.num_met)
+    def __init__(self, problem: Problem, task: Task) -> None:
+        self._problem, self._task = problem, task
+        self._potential = problem.potential.with_new_count()
+        fuses, self._sums = fuses_steps(problem, task.algorithm.move), _fused_sums(problem, task)
+        self._transition = task.settings.transition(task.algorithm, self._potential, fuses)
+        observed = [each.batched for each in _observables(problem, task)]
+        fused = [piece for piece in (self._transition.dynamics.fused, self._sums) if piece]
+        self._auditor = Auditor(self._potential, observed, fused)
+        self.check = self._auditor.check
 
-    with compiling_stages(task.compiles_stages):
-        estimates = collect(pairs, _averager(problem, task, shard, sums), after)
-    auditor.check()
-    doubts = doubts_about_precision(potential, auditor.witness.sample()) if task.averaging else []
-    return estimates._replace(num_gradients=potential.num_gradients, doubts=doubts)
+    def run(self, shard: Shard, report: Callable[[int, int], None] | None = None) -> Estimates:
+        """`report` is told the time and the number of pairs met."""
+        problem, task, auditor = self._problem, self._task, self._auditor
+        pool, before = task.settings.starts, self._potential.num_gradients
+        burn_in = (task.settings.k or 0) * (pool is None and task.averaging is not None)
+        auditor.is_early = burn_in > 0
+        starts = problem.starts if pool is None else PoolStarts(pool)
+        pairs = LaggedPairs(
+            auditor.watching(self._transition),
+            starter(self._transition, starts, auditor),
+            shard.size,
+            problem.generator(Stream.SHARD, shard.number),
+            lag=task.lag,
+            horizon=task.horizon,
+            max_steps=task.max_steps,
+        )
+
+        def after(moment: Moment) -> None:
+            auditor.is_early = moment.time + 1 < burn_in
+            if report is not None:
+                report(moment.time, pairs.num_met)
+
+        with compiling_stages(task.compiles_stages):
+            estimates = collect(pairs, _averager(problem, task, shard, self._sums), after)
+        witness, doubts = auditor.witnesses[False], []
+        if task.averaging and shard.number % 8 == 0 and not witness.is_empty:  # a few are enough
+            doubts = doubts_about_precision(self._potential, witness.sample())
+        spent = self._potential.num_gradients - before
+        return estimates._replace(num_gradients=spent, doubts=doubts)
 
 
 def _observables(problem: Problem, task: Task) -> list[Observable]:

@@ -16,7 +16,7 @@ from ..potentials.problem import Problem
 from ..potentials.recipe import Recipe
 from ..results import storage
 from .origin import first_difference, origin_of
-from .shards import Shard, Task, run_shard
+from .shards import Runner, Shard, Task
 
 _IMPORTING_PROCESS = os.getpid()
 # Each is ready, or is the reason why it cannot be.
@@ -55,7 +55,9 @@ class Job:
     def __call__(self, number: int, size: int) -> bytes:
         problem, task = self._ready or self._prepared()
         with exact_arithmetic(problem.device):
-            estimates = run_shard(problem, task, Shard(number, size))
+            runner = Runner(problem, task)
+            estimates = runner.run(Shard(number, size))
+            runner.check()
         return storage.to_bytes(estimates.to_record(), "shard")
 
     def _prepared(self) -> tuple[Problem, Task]:

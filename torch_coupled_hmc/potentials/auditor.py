@@ -9,10 +9,9 @@ from ..compiler import BatchedFunction, Fused, Witness, audit, seconds_of_work
 from .potential import Potential
 
 # Of the time that the gradients take, for the potential; and as much again for the others.
-_SHARE_OF_TIME = 0.012
+_SHARE_OF_TIME = 0.008
 # Long work is checked on the way, at growing intervals, so that little of it is done in vain.
 _FIRST_CHECK_SECONDS, _GROWTH = 2.0, 4
-_MAX_FUSED_ROWS = 64
 
 
 class Auditor:
@@ -25,12 +24,13 @@ class Auditor:
         fused: Sequence[Fused] = (),
     ) -> None:
         self._potential, self._others, self._fused = potential, others, fused
-        self.witness = Witness()
+        # By `is_early`: the extremes of a far start would hide all later ones.
+        self.witnesses, self.is_early = {False: Witness(), True: Witness()}, False
         self._num_gradients, self._num_rows = potential.num_gradients, 1
         self._seconds, self._due = 0.0, _FIRST_CHECK_SECONDS
 
     def see(self, position: Tensor, potential: Tensor) -> None:
-        self.witness.see(position, potential)
+        self.witnesses[self.is_early].see(position, potential)
         count, rows = self._potential.num_gradients - self._num_gradients, position.shape[0]
         self._num_gradients += count
         self._num_rows = max(self._num_rows, rows)
@@ -50,17 +50,13 @@ class Auditor:
         return watched
 
     def check(self, *also: BatchedFunction) -> None:
-        if self.witness.is_empty:
-            return
-        budget, self._seconds = _SHARE_OF_TIME * self._seconds, 0.0
-        audit(self._potential.batched, self.witness, budget, self._num_rows)
+        seen = [witness for witness in self.witnesses.values() if not witness.is_empty]
+        budget, self._seconds = _SHARE_OF_TIME * self._seconds / max(1, len(seen)), 0.0
         others = [*self._others, *also]
-        for function in others:
-            audit(function, self.witness, budget / len(others), self._num_rows)
-        for fused in self._fused:
-            fused.audit(self.witness.extremes()[: min(_MAX_FUSED_ROWS, fused.max_points)])
-
-    def start_afresh(self) -> None:
-        """Check, and forget: the extremes of a far start would hide all later ones."""
-        self.check()
-        self.witness = Witness()
+        for witness in seen:
+            extremes, sample = witness.extremes(), witness.sample()
+            audit(self._potential.batched, extremes, sample, budget, self._num_rows)
+            for function in others:
+                audit(function, extremes, sample, budget / len(others), self._num_rows)
+            for fused in self._fused:
+                fused.audit(extremes[: fused.max_points])

@@ -51,8 +51,8 @@ class Observable:
             witness.see(part, part[:, 0])
         seconds = max(_AUDIT_SECONDS, 0.05 * seconds_of_work(self.batched, 1, len(points)))
         try:
-            self.batched(torch.cat([witness.extremes(), witness.sample()]))  # to find its branches
-            audit(self.batched, witness, seconds, 1)
+            self.batched(torch.cat(seen := [witness.extremes(), witness.sample()]))  # for branches
+            audit(self.batched, seen[0], seen[1], seconds, 1)
         except Disagreement:
             self.batched.limit_to("loop")
             self.batched.warn(
