@@ -1,13 +1,13 @@
 """Compile a function whose arguments are tensors and flat records of them, for any batch size."""
 
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..trees import map_tensors, tensors
+from ..trees import tensors
 from .comparison import share_off
 from .compiling import Program, compile_for_any_rows, example_rows
 
@@ -19,13 +19,18 @@ def flatten(arguments: Arguments) -> list[Tensor]:
     """`trees.tensors` for one level only, which is quick enough for every small step."""
     flat: list[Tensor] = []
     for argument in arguments:
-        flat += argument if isinstance(argument, tuple) else (argument,)
-    return [part for part in flat if part is not None]
+        if isinstance(argument, tuple):
+            flat += argument
+        elif argument is not None:
+            flat.append(argument)
+    return flat
 
 
-def rebuild(template: Any, flat: Iterable[Tensor]) -> Any:
-    parts = iter(flat)
-    return map_tensors(lambda _: next(parts), template)
+def rebuild(template: Any, parts: Iterator[Tensor]) -> Any:
+    """A tuple like `template`, with the next of `parts` in place of each tensor."""
+    if not isinstance(template, tuple):
+        return None if template is None else next(parts)
+    return getattr(template, "_make", tuple)([rebuild(each, parts) for each in template])
 
 
 def names_by_tensor(function: Callable[..., Any], arguments: Arguments) -> list[str]:
@@ -35,13 +40,13 @@ def names_by_tensor(function: Callable[..., Any], arguments: Arguments) -> list[
 
 
 class RecordCode:
-    """`function`, compiled for arguments like these.
+    """`function`, compiled for arguments like these. It is called with them flattened.
 
     Args:
         program: Its source and data. Its function may take records.
         axes: Where each tensor has its rows. The first must have them in front.
-        takes_slices: Whether a tensor of three dimensions may be a slice of a larger batch. The
-            caller then promises that the others are contiguous.
+        takes_slices: Whether a tensor of three dimensions may be a slice of a larger batch. All
+            others must be contiguous.
     """
 
     def __init__(
@@ -56,17 +61,13 @@ class RecordCode:
         self.template = template = self.resized(arguments, _KEPT_ROWS)
         self._outcome = program.function(*self.resized(template, _KEPT_ROWS))
         flat = program._replace(
-            function=lambda *parts: tensors(program.function(*rebuild(template, parts)))
+            function=lambda *parts: tensors(program.function(*rebuild(template, iter(parts))))
         )
         rows = example_rows(*(size for part in flatten(template) for size in part.shape))
         self._run = compile_for_any_rows(flat, flatten(self.resized(template, rows)), longest_loop)
 
-    def __call__(self, *arguments: Any) -> Any:
-        flat = flatten(arguments)
-        if not self._takes_slices:
-            flat = [part.contiguous() for part in flat]
-        outputs = self._run(*flat)
-        return outputs[0] if isinstance(self._outcome, Tensor) else rebuild(self._outcome, outputs)
+    def __call__(self, flat: Iterable[Tensor]) -> Any:
+        return rebuild(self._outcome, iter(self._run(*flat)))
 
     def resized(self, arguments: Arguments, count: int) -> Arguments:
         """Copies with `count` rows, laid out as the code expects."""
@@ -75,7 +76,7 @@ class RecordCode:
             spare = self._takes_slices and tensor.ndim == 3
             rows = torch.arange(count + spare, device=tensor.device) % tensor.shape[axis]
             parts.append(tensor.index_select(axis, rows).narrow(axis, 0, count))
-        return rebuild(tuple(arguments), parts)
+        return rebuild(tuple(arguments), iter(parts))
 
     def share_wrong(
         self, plain: Callable[..., Any], arguments: Arguments, precision: float
@@ -89,10 +90,5 @@ class RecordCode:
             parts = [*tensors(run(*given)), *(part for part in flatten(given) if part.ndim < 3)]
             return [part.double() for part in parts]
 
-        return share_off(outcome(self, 1), lambda factor: outcome(plain, factor), precision)
-
-
-def kinds_of(flat: list[Tensor], axes: list[int]) -> Hashable:
-    """All that code depends on but the number of rows. Threaded code would hang a fork."""
-    kinds = [(x.dtype, x.shape[:axis], x.shape[axis + 1 :]) for x, axis in zip(flat, axes)]
-    return flat[0].device, torch.get_num_threads(), *kinds
+        found = outcome(lambda *given: self(flatten(given)), 1)
+        return share_off(found, lambda factor: outcome(plain, factor), precision)

@@ -21,7 +21,7 @@ from ..trees import tensors
 from .auditing import Disagreement
 from .batching import BatchedFunction
 from .compiling import Program
-from .records import Arguments, RecordCode, flatten, kinds_of, names_by_tensor, rebuild
+from .records import Arguments, RecordCode, flatten, names_by_tensor, rebuild
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The subject of a `Disagreement` about any stage.
@@ -30,8 +30,9 @@ _COMPILES = ContextVar("compiles_stages", default=False)
 _AUDITED_CALLS = {4**power for power in range(16)}
 # Rounding may tip a random choice, and so change a whole row.
 _TOLERATED_SHARE = 0.02
+# By the shapes of a call, and by those shapes without their rows.
 _CODE: dict[Hashable, RecordCode | None] = {}
-_MAX_VARIANTS = 64
+_MAX_ENTRIES = 8192
 
 
 @contextmanager
@@ -48,17 +49,16 @@ def stage(**row_axes: int) -> Callable[[Function], Function]:
     """Mark a stage that calls no batched function, so that its code serves every model."""
 
     def decorate(function: Function) -> Function:
-        axes_by_count: dict[int, list[int]] = {}
-
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             if not _COMPILES.get():
                 return function(*arguments)
             flat = flatten(arguments)
-            if len(flat) not in axes_by_count:
-                names = names_by_tensor(function, arguments)
-                axes_by_count[len(flat)] = [row_axes.get(name, 0) for name in names]
-            code = _code_for(function, arguments, axes_by_count[len(flat)])
+            # Code for several threads would hang a forked worker.
+            place = function, flat[0].device, torch.get_num_threads()
+            code = _CODE.get(key := (place, *[(part.shape, part.dtype) for part in flat]))
+            if code is None:
+                code = _CODE[key] = _code_for(place, arguments, row_axes)
             if code is None:
                 return function(*arguments)
             code.num_calls += 1
@@ -67,20 +67,22 @@ def stage(**row_axes: int) -> Callable[[Function], Function]:
                 if code.share_wrong(function, arguments, precision) > _TOLERATED_SHARE:
                     code.num_calls = 0  # or a later run would trust it
                     raise Disagreement(STAGES, "traced")
-            return code(*arguments)
+            return code(map(Tensor.contiguous, flat))
 
         return cast(Function, call)
 
     return decorate
 
 
-def _code_for(function: Any, arguments: Arguments, axes: list[int]) -> RecordCode | None:
-    flat = flatten(arguments)
-    key = function, kinds_of(flat, axes)
+def _code_for(place: Any, arguments: Arguments, row_axes: dict[str, int]) -> RecordCode | None:
+    """One serves every number of rows."""
+    function, flat = place[0], flatten(arguments)
+    axes = [row_axes.get(name, 0) for name in names_by_tensor(function, arguments)]
+    key = place, *[(x.dtype, x.shape[:at], x.shape[at + 1 :]) for x, at in zip(flat, axes)]
     with GLOBAL_STATE_LOCK:
+        if len(_CODE) > _MAX_ENTRIES:
+            _CODE.clear()
         if key not in _CODE:
-            if len(_CODE) == _MAX_VARIANTS:
-                _CODE.clear()
             sizes = [x.numel() // x.shape[axis] for x, axis in zip(flat, axes)]
             largest = sizes.index(max(sizes))
             rows_are_last = axes[largest] == flat[largest].ndim - 1
@@ -123,7 +125,7 @@ class Fused:
         if self._program is not None:
             self._compile(arguments)
         try:
-            return (self.code or self._apart)(*arguments)
+            return self.code(flatten(arguments)) if self.code else self._apart(*arguments)
         except (RuntimeError, IndexError):  # one bad row, which the function can isolate
             return self._apart(*arguments)
 
@@ -133,9 +135,8 @@ class Fused:
             return
         arguments = self.code.resized(self.code.template, len(points))
         flat = zip(flatten(arguments), names_by_tensor(self._apart, arguments))
-        arguments = rebuild(
-            arguments, [points.expand_as(x) if n == self._at else x for x, n in flat]
-        )
+        parts = (points.expand_as(part) if name == self._at else part for part, name in flat)
+        arguments = rebuild(arguments, parts)
         if self.code.share_wrong(self._apart, arguments, self._trace.precision):
             raise Disagreement(STAGES, "traced")
 

@@ -21,8 +21,9 @@ class Witness:
     def __init__(self) -> None:
         self._waiting: list[tuple[Tensor, Tensor]] = []
         self._num_waiting_elements = 0
+        # By whether they are the heights', and by their side.
         self._records: dict[tuple[bool, int], Tensor] = {}
-        self._extremes: dict[tuple[bool, int, int], Tensor] = {}
+        self._extremes: dict[tuple[bool, int], Tensor] = {}
         self._sample: list[Tensor] = []
         self._stride, self._phase = 1, 0
 
@@ -45,7 +46,7 @@ class Witness:
         """The lowest and highest first, and then the others from the farthest out."""
         sample = self.sample()
         of_heights, others = (
-            torch.stack([point for key, point in self._extremes.items() if key[0] == is_height])
+            torch.cat([points for key, points in self._extremes.items() if key[0] == is_height])
             for is_height in (True, False)
         )
         others = others.unique(dim=0)
@@ -61,12 +62,17 @@ class Witness:
             # A reduction over narrow rows is slow, so lay several side by side.
             wide = table.reshape(-1, math.gcd(len(table), 64), table.shape[1])
             for sign, bound in ((-1, wide.amin(0).amin(0)), (1, wide.amax(0).amax(0))):
-                record = self._records.setdefault((is_height, sign), bound - sign * math.inf)
+                if (is_height, sign) not in self._records:
+                    self._records[is_height, sign] = bound - sign * math.inf
+                    self._extremes[is_height, sign] = points[:1].repeat(
+                        len(bound[:_MAX_EXTREMES]), 1
+                    )
+                record = self._records[is_height, sign]
                 columns = (sign * bound > sign * record).nonzero()[:_MAX_EXTREMES, 0]
-                record[columns] = bound[columns]
-                rows = (sign * table[:, columns]).argmax(0) if len(columns) else columns
-                for column, row in zip(columns.tolist(), rows.tolist()):
-                    self._extremes[is_height, sign, column % _MAX_EXTREMES] = points[row].clone()
+                if len(columns):
+                    record[columns] = bound[columns]
+                    rows = (sign * table.T[columns]).argmax(1)
+                    self._extremes[is_height, sign][columns % _MAX_EXTREMES] = points[rows]
         self._sample.append(points[self._phase :: self._stride].clone())
         self._phase = (self._phase - len(points)) % self._stride
         capacity = max(16, min(_SAMPLE_ROWS, _SAMPLE_ELEMENTS // points.shape[1]))

@@ -24,15 +24,14 @@ class Trajectory(NamedTuple):
     momenta: Tensor | None = None  # [K - 1, B, d], after the start, for one-way trajectories
 
     def at(self, index: Tensor) -> State:
-        return _pick(index, self._replace(momenta=None))
+        return _pick(index, State(self.positions, self.potentials, self.gradients))
 
 
-@stage(trajectory=1)
-def _pick(index: Tensor, trajectory: Trajectory) -> State:
+@stage(points=1)
+def _pick(index: Tensor, points: State) -> State:
     count = index.shape[0]
     rows = index * count + torch.arange(count, device=index.device)
-    parts = trajectory.positions, trajectory.potentials, trajectory.gradients
-    return State(*(part.flatten(0, 1).index_select(0, rows) for part in parts))
+    return State(*(part.flatten(0, 1).index_select(0, rows) for part in points))
 
 
 def bytes_per_chain(num_points: int, position: Tensor) -> int:
