@@ -126,13 +126,17 @@ class CoupledKernel(MCMCKernel):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         avoid_inherited_threads()
         recipe = replace(self._recipe, args=args, kwargs=kwargs, seed=draw_seed())
+        given = transforms_of_driver(self) or self._driver_transforms
+        if self.model is None and given and isinstance(start := recipe.initial_params, dict):
+            # Only they can tell whether the chain reaches the edge of a support.
+            recipe = replace(recipe, transforms={x: given[x] for x in start if x in given})
         try:
             problem = Problem(replace(recipe, is_one_chain=True))
         except NothingToMove:
             self._chain = StillChain()
             return
         self._layout = problem.density.layout
-        form = SampleForm.of(problem.density, transforms_of_driver(self) or self._driver_transforms)
+        form = SampleForm.of(problem.density, given)
         with exact_arithmetic(problem.device):
             self._chain = Chain(problem, self._request, warmup_steps, form)
         self._settings = self._chain.settings

@@ -79,6 +79,15 @@ def test_a_gibbs_sampler_around_the_kernel(clears):
     assert_mean((draws - 1) ** 2, 1.0)
 
 
+def test_a_step_starts_from_the_potential_under_the_new_data():
+    """The graph reads this tensor itself, so only the chain's own state goes stale."""
+    centre = torch.zeros(())
+    kernel = fixed(model=lambda: pyro.sample("x", dist.Normal(centre, 1.0)), step_size=1e-3)
+    kernel.setup(0)
+    draws_from(kernel, 5, lambda _: centre.add_(10))
+    assert kernel.diagnostics()["acceptance rate"] > 0.99
+
+
 def test_a_gibbs_sampler_that_moves_the_support_starts_from_the_sample_given():
     def draw_y(point):
         y.copy_(point["x"] + (1 - point["x"]) * torch.rand(()))

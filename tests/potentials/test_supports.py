@@ -81,6 +81,9 @@ def test_so_is_the_clamp_in_pyros_own_potential():
     kernel = CoupledMultinomialHMC(potential_fn=potential_fn, transforms=transforms)
     with pytest.warns(ReliabilityWarning, match="clamp .* 'culprit'"):
         sampler(kernel, 32, m=30, initial_params=start).run()
+    options = {"initial_params": start, "transforms": transforms, "disable_progbar": True}
+    with pytest.warns(ReliabilityWarning, match="clamp .* 'culprit'"):
+        pyro.infer.MCMC(CoupledMultinomialHMC(potential_fn=potential_fn), 1, 1, **options).run()
 
 
 def test_an_angle_whose_posterior_lies_across_pi():
