@@ -64,6 +64,8 @@ FUNCTIONS = {
     "logits": lambda x: -dist.Bernoulli(logits=MATRIX @ x).log_prob(INDEX.eq(0).double()).sum(),
     "writes to its input": lambda x: x.mul_(2).square().sum(),
     "scalars": lambda x: gaussian(x) + (x[0] > 0).sum() * x[1].sum() + (x[2].long() ** 2.0).sum(),
+    "writes to a transpose": lambda x: MATRIX.T.clone()[1:].mul_(x[0]).mul(MATRIX.T[:2]).sum(),
+    "trace": lambda x: x.outer(x).trace().sin(),
     "slice assignment": lambda x: filled(x).sin().sum(),
     "validation": lambda x: -dist.HalfNormal(x[0].exp(), validate_args=True).log_prob(x**2).sum(),
     "copies": lambda x: gaussian(x * copy.deepcopy(LAYER)(x)) + torch.equal(x / 2, x / 2),

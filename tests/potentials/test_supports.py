@@ -77,7 +77,9 @@ def test_other_clamps_are_reported_by_site(model):
 
 @pytest.mark.filterwarnings("ignore:.*(divergent|few pairs)")
 def test_so_is_the_clamp_in_pyros_own_potential():
-    start, potential_fn, transforms, _ = initialize_model(tilted_at_the_edge)
+    start, potential_fn, transforms, _ = initialize_model(
+        lambda: pyro.sample("culprit", dist.Beta(3.1, 0.1))
+    )
     kernel = CoupledMultinomialHMC(potential_fn=potential_fn, transforms=transforms)
     with pytest.warns(ReliabilityWarning, match="clamp .* 'culprit'"):
         sampler(kernel, 32, m=30, initial_params=start).run()

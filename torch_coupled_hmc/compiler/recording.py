@@ -118,11 +118,19 @@ def _as_strided_scatter(
     base: Tensor, source: Tensor, size: Any, stride: Any, offset: int | None = None
 ) -> Tensor:
     positions = _strided_positions(base, size, stride, offset).reshape(-1)
-    return base.reshape(-1).scatter(0, positions, source.reshape(-1)).reshape(base.shape)
+    return _copy(base, base.reshape(-1).scatter(0, positions, source.reshape(-1)).view(base.shape))
 
 
 def _copy(target: Tensor, source: Tensor, non_blocking: bool = False) -> Tensor:
-    return source.to(target).expand(target.shape).clone(memory_format=torch.contiguous_format)
+    """Laid out like `target`, whose strides a later ``as_strided`` relies on."""
+    order = sorted(range(target.ndim), key=target.stride, reverse=True)
+    copy = source.to(target).expand(target.shape).permute(order)
+    return copy.clone(memory_format=torch.contiguous_format).movedim([*range(len(order))], order)
+
+
+def _index_fill(target: Tensor, dimension: int, index: Tensor, value: Tensor) -> Tensor:
+    is_filled = torch.zeros_like(target, dtype=torch.bool).index_fill(dimension, index, True)
+    return torch.where(is_filled, value.to(target.dtype), target)
 
 
 def _log_sigmoid_backward(gradient: Tensor, logits: Tensor, buffer: Tensor) -> Tensor:
@@ -138,6 +146,7 @@ _BATCHABLE_FORMS: dict[Any, Callable[..., Any]] = {
     aten.as_strided.default: _as_strided,
     aten.as_strided_scatter.default: _as_strided_scatter,
     aten.copy.default: _copy,
+    aten.index_fill.int_Tensor: _index_fill,
     aten.log_sigmoid_backward.default: _log_sigmoid_backward,
     aten.softshrink_backward.default: _softshrink_backward,
 }
