@@ -4,6 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import torch
@@ -122,12 +123,9 @@ class BatchedFunction:
 
     def _noise(self, points: Tensor, widths: Tensor, trace: Trace | None) -> list[Tensor]:
         """The size of each entry's rounding error, in `trace` or else in plain calls."""
-        if trace is None:
-            return comparison.roughness(self.plain.__call__, points, widths, self.precision)
-        count = len(self.plain.shapes)
-        return comparison.roughness(
-            lambda rows: self.run(trace, rows, "traced")[:count], points, widths, self.precision
-        )
+        eps = self.precision
+        run = partial(self.run, trace, path="traced") if trace else self.plain.__call__
+        return comparison.roughness(lambda x: run(x)[: len(self.plain.shapes)], points, widths, eps)
 
     def rounding_noise(self, points: Tensor) -> float:
         """The deviation that rounding gives the first output, a scalar, around `points`."""
@@ -140,18 +138,15 @@ class BatchedFunction:
             with contextlib.suppress(RuntimeError):
                 errors = self.run(trace, points, "traced")[0] - trace.in_float64(points)[0]
                 return max(last_digit, float(comparison.spread_of(errors)))
-        return max(
-            last_digit, float(self._noise(points, widths, trace)[0].nan_to_num(0, 0).median())
-        )
+        noise = self._noise(points, widths, trace)[0].nan_to_num(0, 0).median()
+        return max(last_digit, float(noise))
 
     def differs(
         self, found: Outputs, expected: Outputs, points: Tensor, widths: Tensor, trace: Trace | None
     ) -> bool:
         """Whether two accounts of the function at `points` differ by more than its rounding.
 
-        Args:
-            widths: The scale of each coordinate.
-            trace: The branch that the points take, which makes it cheaper to measure the rounding.
+        `widths` are the coordinates' scales. The `trace` of the points makes it cheaper to measure.
         """
         if self.plain.is_potential:
             excess = comparison.potential_excess(found, expected, self.precision, widths)
@@ -165,8 +160,7 @@ class BatchedFunction:
             excess = comparison.less_noise(excess, self._noise(points, widths, trace))
         # Plain calls round in their own way, which is dearer to measure.
         worst = comparison.worst(excess).sort(descending=True)
-        suspects = worst.indices[worst.values > 0]
-        for row in suspects[:_MAX_NOISE_CHECKS, None]:
+        for row in worst.indices[worst.values > 0][:_MAX_NOISE_CHECKS, None]:
             noise = self._noise(points[row], widths, None)
             if comparison.worst(comparison.less_noise([x[row] for x in excess], noise)).any():
                 return True
