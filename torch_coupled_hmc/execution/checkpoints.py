@@ -34,8 +34,7 @@ class Tuning(NamedTuple):
 class Checkpoints:
     """Claims `directory` for a run, or refuses it if another has it.
 
-    Args:
-        choices: All that bears on the shards beside the problem, keyed as in `origin_of`.
+    `choices` are all that bears on the shards beside the problem, keyed as in `origin_of`.
     """
 
     def __init__(

@@ -16,8 +16,7 @@ from . import format1
 def origin_of(problem: Problem, averages: bool, anchors: Tensor | None = None) -> dict[str, Any]:
     """Keyed by what a message should call each part. Functions are known by what they compute.
 
-    Args:
-        anchors: Points of the posterior, once there are any.
+    `anchors` are points of the posterior, once there are any.
     """
     anchors = problem.probes if anchors is None else anchors
     functions = _functions(problem, averages).items()
@@ -30,8 +29,7 @@ def first_difference(
 ) -> str | None:
     """Parts that only a later release records are not held against an earlier run.
 
-    Args:
-        more: The current values of whatever else was stored beside `origin_of`.
+    `more` holds the current values of whatever else was stored beside `origin_of`.
     """
     current = _plain_parts(problem, averages) | (more or {})
     functions = _functions(problem, averages)
