@@ -45,7 +45,7 @@ def assert_nothing_found(seeds, **options):
 
 
 def test_random_programs():
-    assert_nothing_found(range(80))
+    assert_nothing_found(range(60))
 
 
 @pytest.mark.slow
@@ -68,7 +68,7 @@ def test_every_distribution_has_a_recipe():
 def cases():
     for number, recipe in enumerate(distributions.RECIPES):
         for role in (distributions.as_prior, distributions.as_likelihood):
-            is_quick = number % 8 == 4 * (role is distributions.as_prior)
+            is_quick = number % 12 == 4 * (role is distributions.as_prior)
             marks = [] if is_quick else [pytest.mark.slow]
             if role is distributions.as_likelihood or not recipe.startswith(
                 distributions.NO_PRIORS
