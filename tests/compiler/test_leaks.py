@@ -60,7 +60,7 @@ ROUTES = {
     "thread": lambda x: in_a_thread(x) + 1,
     "equal": lambda x: torch.equal(x.clamp(max=4), x),
     "allclose": lambda x: torch.allclose(x.clamp(max=4), x),
-    "caught factorisation": lambda x: survives(lambda: (4 - x[:1, None]).cholesky()),
+    "caught factorisation": lambda x: survives(lambda: torch.linalg.cholesky(4 - x[:1, None])),
     "caught solve": lambda x: survives(lambda: (4 - x[:1, None]).relu().inverse()),
     "caught index": lambda x: survives(lambda: torch.ones(4)[x[:1].long()]),
     "caught division": lambda x: survives(lambda: 3 // (x[0] < 4).long()),
@@ -77,6 +77,8 @@ ROUTES = {
         lambda: torch.histc(x.where(x > 4, math.inf)[0])
     ),
 }
+if torch.__version__ < "2.14":  # which removes the method
+    ROUTES["caught legacy cholesky"] = lambda x: survives(lambda: (4 - x[:1, None]).cholesky())
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
