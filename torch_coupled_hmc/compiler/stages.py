@@ -111,7 +111,7 @@ class Fused:
         self, step: Any, function: BatchedFunction, option: Hashable, at: str, axes: dict[str, int]
     ) -> None:
         self._trace, self._at, self._row_axes = function.traces[0], at, axes
-        self._apart, self._probes = functools.partial(step, function, option), function.probes
+        self._apart = functools.partial(step, function, option)
         parameters, inner = tensors(option), self._trace.program
         self._program: Program | None = Program(
             functools.partial(step, self._trace.evaluate, option),
