@@ -47,6 +47,10 @@ class CoupledKernel(MCMCKernel):
         selection: Of `CoupledMultinomialHMC`: ``"multinomial"`` draws a point by weight alone, as
             the paper does, and ``"far"`` favours distant ones. By default the second, if the step
             size is adapted.
+        partial_centring: Whether the pilot may recentre funnels, and soften Laplace priors' kinks.
+        small_steps: Whether it may add a share of much smaller steps, where chains would stick.
+        mode_jumps: Whether it anneals to find other modes, and adds a jump between them. These
+            three have no effect with ``adapt_step_size=False``.
         jit_compile: Left out, the potential is compiled when that pays.
         max_tree_depth: A tuned trajectory has at most 2 to this power points.
         jit_options, ignore_jit_warnings, use_multinomial_sampling: Accepted, and without effect.
@@ -72,6 +76,9 @@ class CoupledKernel(MCMCKernel):
         momentum: str | MomentumCoupling = "shared",
         meeting: str | MeetingMove = "langevin",
         selection: str | None = None,
+        partial_centring: bool = True,
+        small_steps: bool = True,
+        mode_jumps: bool = True,
         transforms: Mapping[str, Transform] | None = None,
         init_strategy: Callable[..., Any] | None = None,
         max_plate_nesting: int | None = None,
@@ -116,6 +123,9 @@ class CoupledKernel(MCMCKernel):
             target_accept_prob=probability("target_accept_prob", target_accept_prob),
             min_stepsize=positive("min_stepsize", min_stepsize),
             max_stepsize=positive("max_stepsize", max_stepsize),
+            partial_centring=flag("partial_centring", partial_centring),
+            small_steps=flag("small_steps", small_steps),
+            mode_jumps=flag("mode_jumps", mode_jumps),
         )
         self._chain: Chain | StillChain | None = None
         self._settings: Settings | None = None

@@ -1,6 +1,5 @@
 """The driver: many independent pairs of coupled chains, and one unbiased estimate from each."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +11,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from . import validation
-from .exceptions import ReliabilityWarning
 from .execution.checkpoints import stored_seed
 from .execution.run import Options, Run
 from .global_state import exact_arithmetic
@@ -116,7 +114,8 @@ class UnbiasedMCMC:
             raise ValueError("A standard error needs num_pairs of at least 2; 64 or more is wise.")
         with self._start(args, kwargs, self._options, self._seed, averages=True) as run:
             result = run.estimate()
-        return _with_warnings(result)
+            run.progress.warn(result.warnings)
+        return result
 
     def meeting_times(self, *args: Any, **kwargs: Any) -> Tensor:
         """One for each pair, ``inf`` if it did not meet. The lag is 1 unless it was given."""
@@ -135,7 +134,8 @@ class UnbiasedMCMC:
         options = _in_subdirectory(options, f"extend-{result.num_pairs}-by-{num_pairs}")
         with self._start(args, kwargs, options, result.seed, averages=True) as run:
             extended = run.extend(result)
-        return _with_warnings(extended)
+            run.progress.warn(extended.warnings)
+        return extended
 
     @contextmanager
     def _start(
@@ -167,12 +167,6 @@ class UnbiasedMCMC:
 def _in_subdirectory(options: Options, name: str) -> Options:
     directory = options.checkpoint_dir
     return options if directory is None else replace(options, checkpoint_dir=directory / name)
-
-
-def _with_warnings(result: Result) -> Result:
-    for doubt in result.warnings:
-        warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
-    return result
 
 
 def _check_kinds(

@@ -9,7 +9,7 @@ from .batching import BatchedFunction
 
 # A rough cost model, in seconds. It reads no clock, so that one seed gives one result.
 _PLAIN_CALL, _PLAIN_OPERATION, _PLAIN_ELEMENT = 3e-4, 6e-6, 2e-9
-_CALL, _TRACED_OPERATION, _ELEMENT = 4e-5, 4e-6, 4e-10
+_CALL, _TRACED_OPERATION, _ELEMENT, _LANE_WORK = 4e-5, 4e-6, 4e-10, 5e-11
 _MIN_EXTREMES = 6
 
 
@@ -26,6 +26,8 @@ def seconds_of_work(function: BatchedFunction, num_calls: float, num_rows: float
     if not function.traces:
         return num_rows * _PLAIN_CALL
     trace = function.traces[0]
+    if trace.lanes is not None:
+        return num_calls * _CALL + num_rows * trace.lanes.work * _LANE_WORK
     per_call = _CALL + (trace.compiled is None) * trace.num_operations * _TRACED_OPERATION
     return num_calls * per_call + num_rows * trace.elements_per_row * _ELEMENT
 

@@ -47,6 +47,7 @@ class BatchedFunction:
         self.fused: dict[Hashable, Any] = {}  # kept here by `stages.fuse`
         self.precision = torch.finfo(probes.dtype).eps  # of the narrowest dtype known to be used
         self._may_trace, self._may_compile = limit != "loop", limit == "compiled"
+        self._may_use_lanes = self._may_compile and probes.is_cpu
         self._first_transcript: tuple[Tensor, Transcript] | None = None
         self._num_calls = self._num_branches_run = 0
         self._add_trace(probes)
@@ -57,7 +58,11 @@ class BatchedFunction:
     def path(self) -> str:
         if not self.traces:
             return "loop"
-        return "compiled" if self.traces[0].compiled else "traced"
+        return "compiled" if self.traces[0].compiled or self.is_in_lanes else "traced"
+
+    @property
+    def is_in_lanes(self) -> bool:
+        return bool(self.traces) and self.traces[0].lanes is not None
 
     @property
     def elements_per_row(self) -> float:
@@ -72,14 +77,14 @@ class BatchedFunction:
         return self.run(self.traces[0], points)
 
     def compile(self) -> None:
-        """Compile the trace, if there is one. Failing that, say why and carry on without."""
-        if not (self.traces and self._may_compile):
+        """Give Inductor a trace that is not in lanes. If that fails, say why and carry on."""
+        if not (self.traces and self._may_compile) or self.is_in_lanes:
             return
         self._may_compile = False
         trace = self.traces[0]
         try:
             trace.compile(self.probes[0])
-            self._check(trace, self.probes)
+            self._check(trace, self.probes, self.plain(self.probes))
         except Exception as error:
             trace.compiled = None
             remedy = (
@@ -92,9 +97,9 @@ class BatchedFunction:
 
     def limit_to(self, path: str) -> None:
         """Give up every path that is faster than `path`."""
-        self._may_compile = False
+        self._may_compile = self._may_use_lanes = False
         for trace in self.traces:
-            trace.compiled = None
+            trace.compiled = trace.lanes = None
         if path == "loop":
             self.traces, self._may_trace = [], False
 
@@ -126,6 +131,14 @@ class BatchedFunction:
         eps = self.precision
         run = partial(self.run, trace, path="traced") if trace else self.plain.__call__
         return comparison.roughness(lambda x: run(x)[: len(self.plain.shapes)], points, widths, eps)
+
+    def in_float64(self, points: Tensor) -> Tensor:
+        """The first output, with as little rounding as there can be."""
+        if len(self.traces) == 1 and self.precision > torch.finfo(torch.float64).eps:
+            with contextlib.suppress(RuntimeError):
+                if not self.traces[0].is_conditional:
+                    return self.traces[0].in_float64(points)[0]
+        return self(points)[0].double()
 
     def rounding_noise(self, points: Tensor) -> float:
         """The deviation that rounding gives the first output, a scalar, around `points`."""
@@ -221,7 +234,8 @@ class BatchedFunction:
             self.precision = max(self.precision, trace.precision)
             points = torch.cat([points[:1], self.probes]) if self.traces else points
             self._check_constants(trace, points)
-            self._check(trace, points)
+            expected = self.plain(points)
+            self._check(trace, points, expected)
         except Exception as error:
             if self.traces and self.plain.is_failure(error):
                 return False
@@ -231,6 +245,12 @@ class BatchedFunction:
             reason = error if is_explained else f"cannot be batched ({first_line(error)})"
             self.warn(f"is evaluated one point at a time, which is slow, because it {reason}")
             return False
+        if self._may_use_lanes:
+            try:
+                trace.put_in_lanes(points[0])
+                self._check(trace, points, expected)
+            except Exception:  # Inductor takes what they cannot, once that pays
+                trace.lanes = None
         self.traces.append(trace)
         return True
 
@@ -252,8 +272,7 @@ class BatchedFunction:
         if first == second and not self.traces:
             self._first_transcript = points[0], first
 
-    def _check(self, trace: Trace, points: Tensor) -> None:
-        expected = self.plain(points)
+    def _check(self, trace: Trace, points: Tensor, expected: Outputs) -> None:
         for count in (len(points), 1):
             if self.trace_differs(trace, points[:count], [x[:count] for x in expected], "compiled"):
                 raise Untraceable("gives other values when traced than when called")

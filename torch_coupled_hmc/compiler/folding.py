@@ -31,7 +31,7 @@ _NEUTRAL_OPERAND = {
 }
 _COMMUTATIVE = (aten.add.Tensor, aten.mul.Tensor)
 _SCALINGS = (aten.mul.Tensor, aten.mul.Scalar, aten.div.Tensor, aten.div.Scalar, aten.neg.default)
-_SHAPE_ONLY = (
+SHAPE_ONLY = (
     aten.ones_like.default,
     aten.zeros_like.default,
     aten.full_like.default,
@@ -63,15 +63,15 @@ class Folded(NamedTuple):
     intermediates: list[Tensor]
 
 
-def fold(recorded: fx.GraphModule, point: Tensor) -> Folded:
+def fold(recorded: fx.Graph, point: Tensor) -> Folded:
     folder = _Folder()
     values: dict[fx.Node, Any] = {}
-    for node in recorded.graph.nodes:
+    for node in recorded.nodes:
         args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
         if node.op == "placeholder":
             values[node] = _variable(folder.graph.placeholder("point"), point)
         elif node.op == "get_attr":
-            values[node] = getattr(recorded, node.target).detach()
+            values[node] = node.meta["value"].detach()
             folder.outer_storage.add(storage_of(values[node]))
         elif node.op == "call_function":
             values[node] = folder.call(node.target, *args, **kwargs)
@@ -117,7 +117,7 @@ class _Folder:
         value = op(*_values(args), **_values(kwargs))
         if op in _UNINITIALISED:
             return value.zero_()
-        if op in _SHAPE_ONLY or not varies:
+        if op in SHAPE_ONLY or not varies:
             return value
         rewritten = (
             _unchanged_operand(op, args, kwargs, value)

@@ -1,10 +1,13 @@
 """The private and experimental parts of torch that recording uses. Inductor's are in `inductor`.
 
-Each is looked up by name, so that the package imports without it. Without the tracer or dispatch
-modes, functions run on the loop path; the others only make some of them faster.
+Each is looked up by name, so that the package imports without it. Without dispatch modes,
+functions run on the loop path; the others only make some of them faster.
 """
 
+import functools
 import importlib
+import operator
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +16,7 @@ import torch
 from torch import Tensor
 
 
+@functools.cache
 def find(module: str, name: str, otherwise: Any = None) -> Any:
     try:
         return getattr(importlib.import_module(module), name)
@@ -40,8 +44,28 @@ class _Operators:
 
 
 aten = _Operators()
-DispatchMode: Any = find("torch.utils._python_dispatch", "TorchDispatchMode", _Absent)
+_TorchMode: Any = find("torch.utils._python_dispatch", "TorchDispatchMode", _Absent)
 unwatched = find("torch.utils._python_dispatch", "_disable_current_modes", _Absent())
+
+
+class DispatchMode(_TorchMode):
+    """Sends each operation to `dispatch`, out of the sight of a `torch.compile` in users' code.
+
+    torch would see to that too, but by importing Dynamo, which takes as long as a small run.
+    """
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        call = _hidden_call() if "torch._dynamo" in sys.modules else operator.call
+        return call(self.dispatch, func, args, kwargs or {})
+
+
+@functools.cache
+def _hidden_call() -> Callable[..., Any]:
+    return torch.compiler.disable(lambda function, *args: function(*args))
 
 
 def make_fx(function: Callable[..., Any], **options: Any) -> Any:
@@ -60,8 +84,16 @@ def arguments_by_name(op: Any, args: Any, kwargs: Any) -> dict[str, Any]:
     return {entry.name: given.get(entry.name, entry.default_value) for entry in schema}
 
 
+def call_by_name(op: Any, given: dict[str, Any]) -> Any:
+    """With what `arguments_by_name` returns."""
+    keywords = {
+        entry.name: given[entry.name] for entry in schema_of(op).arguments if entry.kwarg_only
+    }
+    return op(*(value for name, value in given.items() if name not in keywords), **keywords)
+
+
 def decomposition_of(op: Any) -> Callable[..., Any] | None:
-    return find("torch._decomp", "decomposition_table", {}).get(op)
+    return (find("torch._decomp", "decomposition_table") or {}).get(op)
 
 
 def is_view(tensor: Tensor) -> bool:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, fx
 
 from ..global_state import generator_states
-from .internals import aten, make_fx, schema_of, unwatched
+from .graphs import pure_graph_of
+from .internals import aten, unwatched
 from .watching import ExportWatcher, OperationWatcher
 
 PointFunction = Callable[[Tensor], tuple[Tensor, ...]]
@@ -34,7 +35,7 @@ class Recording(NamedTuple):
     looked at: the graph holds only for points that give the same reads.
     """
 
-    graph: fx.GraphModule
+    graph: fx.Graph
     num_outputs: int
     num_failures: int
 
@@ -61,18 +62,7 @@ def record(function: PointFunction, point: Tensor) -> Recording:
         counts.extend([len(outputs), len(failures)])
         return (*outputs, *failures, *branches, *watcher.reads)
 
-    graph = make_fx(watched)(point.clone())
-    for node in filter(_has_raised, list(graph.graph.nodes)):
-        graph.graph.erase_node(node)
-    graph = make_fx(_without_mutation(graph), decomposition_table=_BATCHABLE_FORMS)(point.clone())
-    graph.graph.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
-    return Recording(graph, *counts)
-
-
-def _has_raised(node: fx.Node) -> bool:
-    """An operation whose error the function caught leaves a node with no value."""
-    schema = schema_of(node.target)
-    return bool(schema and schema.returns and "val" not in node.meta and not node.users)
+    return Recording(pure_graph_of(watched, [point], _BATCHABLE_FORMS), *counts)
 
 
 def _survives(function: PointFunction, point: Tensor, hazard: int) -> bool:
@@ -85,18 +75,6 @@ def _survives(function: PointFunction, point: Tensor, hazard: int) -> bool:
     except Exception as error:
         return watcher.planted not in (error, error.__cause__)
     return True
-
-
-def _without_mutation(graph: fx.GraphModule) -> PointFunction:
-    """Constants are passed as inputs, since only what derives from those may be written to."""
-    nodes = graph.graph.find_nodes(op="get_attr", sort=False)
-    constants = {node.target: getattr(graph, node.target) for node in nodes}
-
-    def run(point: Tensor, constants: dict[str, Tensor]) -> tuple[Tensor, ...]:
-        known = {node: constants[node.target] for node in nodes}
-        return fx.Interpreter(graph).run(point, initial_env=known)
-
-    return lambda point: torch.func.functionalize(run, remove="mutations")(point, constants)
 
 
 def _strided_positions(base: Tensor, size: Any, stride: Any, offset: int | None) -> Tensor:

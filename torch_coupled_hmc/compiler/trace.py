@@ -11,6 +11,7 @@ from ..trees import map_leaves
 from .compiling import Program, TensorFunction, compile_for_any_rows, example_rows
 from .folding import fold
 from .internals import DispatchMode, is_view
+from .lanes.program import LaneProgram
 from .recording import ESCAPES, PointFunction, Untraceable, record
 from .vectorising import vectorise
 
@@ -45,14 +46,16 @@ class Trace:
         self.elements_per_row = sum(v.numel() for v in values if not is_view(v))
         self.widest = max(v.numel() for v in values)
         self.chunk_rows = _chunk_rows(self.widest, point.device)
-        self.num_plain_operations = len(recording.graph.graph.nodes)
+        self.num_plain_operations = len(recording.graph.nodes)
         _keep_freed_memory()
         graph = _with_python_warnings(lambda: vectorise(folded.graph))
         self._graph = graph.forward
         roles = self._num_outputs, (*self._failures,), (*self._reads,)
         data = [*folded.graph.buffers(), *self._reads.values()]
         self.program = Program(self.evaluate, (folded.graph.code, graph.code, roles), data)
+        self._single = folded.graph.graph
         self.compiled: TensorFunction | None = None
+        self.lanes: LaneProgram | None = None
 
     @property
     def is_conditional(self) -> bool:
@@ -60,7 +63,9 @@ class Trace:
 
     def evaluate(self, points: Tensor) -> tuple[Tensor, ...]:
         """The uncompiled graph, in one piece."""
-        values = self._graph(points)
+        return self._outputs(self._graph(points))
+
+    def _outputs(self, values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         outputs = values[: self._num_outputs]
         if self._failures:
             failed = torch.stack([values[index] for index in self._failures]).any(0)
@@ -74,7 +79,10 @@ class Trace:
     def in_float64(self, points: Tensor) -> tuple[Tensor, ...]:
         """The same graph and constants, with less rounding."""
         with _Widened():
-            return self.evaluate(points.double())
+            return self(points.double(), "traced")
+
+    def put_in_lanes(self, point: Tensor) -> None:
+        self.lanes = _with_python_warnings(lambda: LaneProgram(self._single, point))
 
     def compile(self, point: Tensor) -> None:
         points = point.repeat(example_rows(len(point)), 1)
@@ -82,6 +90,8 @@ class Trace:
 
     def __call__(self, points: Tensor, path: str = "compiled") -> tuple[Tensor, ...]:
         """By compiled code if there is any, unless `path` is ``"traced"``."""
+        if self.lanes is not None and path != "traced":
+            return self._outputs(self.lanes(points))
         if len(points) > self.chunk_rows:
             chunks = points.tensor_split(math.ceil(len(points) / self.chunk_rows))
             return tuple(torch.cat(parts) for parts in zip(*(self(x, path) for x in chunks)))
@@ -100,8 +110,8 @@ def _with_python_warnings(work: Callable[[], Outcome]) -> Outcome:
 
 
 class _Widened(DispatchMode):
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = map_leaves(_widened, (args, kwargs or {}))
+    def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
+        args, kwargs = map_leaves(_widened, (args, kwargs))
         return func(*args, **kwargs)
 
 

@@ -38,10 +38,10 @@ class _Transcriber(DispatchMode):
         self.transcript = Transcript([], [])
         self._seen = {id(point): point}
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
         self.transcript.operations.append(func)
         self.transcript.constants.append([*map(self._summary, leaves((args, kwargs)))])
-        result = func(*args, **(kwargs or {}))
+        result = func(*args, **kwargs)
         self._seen.update({id(tensor): tensor for tensor in tensors(result)})
         return result
 

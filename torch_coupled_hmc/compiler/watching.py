@@ -80,8 +80,7 @@ class OperationWatcher(DispatchMode):
         with unwatched():
             return bool(fails)
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+    def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
         self.record_reads()
         operands = tensors((args, kwargs))
         self.operands += map(id, operands)

@@ -23,6 +23,7 @@ class Estimates(NamedTuple):
     num_transitions: int
     num_divergences: int
     doubts: Sequence[str] = ()
+    mode_masses: Tensor | None = None  # [R, M], each pair's estimate
 
     @property
     def kept_measure(self) -> SignedMeasure:
@@ -48,15 +49,21 @@ class Estimates(NamedTuple):
 
 
 def collect(
-    pairs: LaggedPairs, averager: Averager | None, report: Callable[[Moment], object]
+    pairs: LaggedPairs,
+    averager: Averager | None,
+    report: Callable[[Moment], object],
+    to_own: Callable[[Tensor], Tensor],
 ) -> Estimates:
-    """Without an averager there are only meeting times. The caller counts the gradients."""
+    """Without an averager there are only meeting times. The caller counts the gradients.
+
+    `to_own` gives positions in the model's own coordinates, in which distances are measured.
+    """
     separations: list[Separations] = []
     for moment in pairs:
         if averager is not None:
             averager.add(moment)
         if not separations or (averager is not None and moment.pairing.has_followers):
-            separations.append(Separations.at(moment))
+            separations.append(Separations.at(moment._replace(position=to_own(moment.position))))
         report(moment)
     is_unmet = pairs.meeting_times.isinf()[:, None]
     replicates = spreads = is_unmet[:, :0].double()
@@ -83,6 +90,7 @@ def merge(parts: Sequence[Estimates]) -> Estimates:
         if part.measure is not None:
             measures.append(part.measure._replace(pairs=part.measure.pairs + offset))
         offset += len(part.meeting_times)
+    masses = [part.mode_masses for part in parts if part.mode_masses is not None]
     return Estimates(
         torch.cat([part.replicates for part in parts]),
         torch.cat([part.spreads for part in parts]),
@@ -93,4 +101,5 @@ def merge(parts: Sequence[Estimates]) -> Estimates:
         sum(part.num_transitions for part in parts),
         sum(part.num_divergences for part in parts),
         [*dict.fromkeys(doubt for part in parts for doubt in part.doubts)],
+        torch.cat(masses) if masses else None,
     )

@@ -38,7 +38,7 @@ class LaggedPairs:
         *,
         lag: int,
         horizon: int,
-        max_steps: int,
+        max_steps: float,
     ) -> None:
         self._step, self._generator = step, generator
         self._lag, self._horizon, self._max_steps = lag, horizon, max_steps
@@ -55,9 +55,10 @@ class LaggedPairs:
         while True:
             if time == self._lag:
                 state, pairing = state.followed_by(self._second), pairing._replace(leaders=pairs)
-            yield Moment(time, state.position, pairing, pairing.share(pairs), visited)
+            moment = Moment(time, state.position, pairing, pairing.share(pairs), visited)
             if pairing.has_followers:
                 state, pairing, pairs = self._retire(time, state, pairing, pairs)
+            yield moment
             if time >= max(self._horizon, self._lag) and not pairing.has_followers:
                 return
             if not len(pairs):

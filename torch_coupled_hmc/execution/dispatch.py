@@ -34,7 +34,7 @@ def run_shards(
 
     def report(size: int, time: int, more_met: int) -> None:
         # With nothing to average, the bar follows the meetings.
-        share = min(time, task.horizon) * size // task.horizon if task.horizon else more_met
+        share = min(time, task.horizon) * size / task.horizon if task.horizon else more_met
         done = sum(shard.size for shard in finished) + share
         progress.show(done, f"{num_met + more_met} pairs met" + f", step {time}" * bool(time))
 
@@ -46,7 +46,9 @@ def run_shards(
         num_met += int(estimates.meeting_times.isfinite().sum())
         report(0, 0, 0)
 
-    progress.phase("Sampling" if task.averaging else "Meeting", num_pairs)
+    progress.phase(
+        "Sampling" if task.averaging else "Meeting", num_pairs, task.averaging is not None
+    )
     for shard in shards:
         kept = checkpoints and checkpoints.load_shard(shard)
         if kept:

@@ -14,7 +14,8 @@ from ..estimation.measure import SignedMeasure
 from ..potentials.observable import Observable
 from ..potentials.problem import Problem
 
-_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-9}
+# Another processor or thread count rounds differently.
+TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-11}
 _NUM_DRAWS = 64
 
 
@@ -26,7 +27,7 @@ def signature_matches(signature: list[Any], function: BatchedFunction) -> bool:
     """It is a digest of the graph, and checksums of the outputs and then of the graph's data."""
     found = torch.stack([*map(_checksum, function.plain(function.probes))])
     stored = signature[1][: len(found)].cpu()
-    return torch.allclose(stored.double(), found, rtol=_TOLERANCE[stored.dtype], atol=0)
+    return torch.allclose(stored.double(), found, rtol=TOLERANCE[stored.dtype], atol=0)
 
 
 def _checksum(tensor: Tensor) -> Tensor:

@@ -78,15 +78,13 @@ def describe(value: Any) -> Any:
 def _same(stored: Any, current: Any) -> bool:
     if isinstance(stored, list) and isinstance(current, list):
         return len(stored) == len(current) and all(map(_same, stored, current))
+    if isinstance(stored, dict) and isinstance(current, dict):  # which may have new options
+        return all(name in current and _same(part, current[name]) for name, part in stored.items())
     if isinstance(stored, Tensor) and isinstance(current, Tensor):
-        # Another processor or thread count rounds differently.
         return stored.shape == current.shape and torch.allclose(
-            stored.cpu(), current.cpu(), rtol=_TOLERANCE[stored.dtype], atol=0
+            stored.cpu(), current.cpu(), rtol=format1.TOLERANCE[stored.dtype], atol=0
         )
     return type(stored) is type(current) and stored == current
-
-
-_TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-11}
 
 
 def _digest(*parts: Tensor) -> str:

@@ -8,6 +8,7 @@ import torch
 from ..dynamics.trajectory import bytes_per_chain
 from ..estimation.averaging import Averaging
 from ..estimation.estimator import Window
+from ..potentials.potential import Potential
 from ..potentials.problem import Problem
 from ..transitions.metropolis import Metropolis
 from ..transitions.multinomial import Multinomial
@@ -71,16 +72,25 @@ def trajectory_pays(problem: Problem, move: HamiltonianMove) -> bool:
     return averaging <= stepping + _ELEMENTS_IN_OVERHEAD
 
 
-def fuses_steps(problem: Problem, move: HamiltonianMove) -> bool:
-    """Only the steps of a stored trajectory are compiled along with their gradient."""
-    return problem.may_fuse and not isinstance(move, Metropolis)
+def fuses_steps(potential: Potential, move: HamiltonianMove, compiles_stages: bool) -> bool:
+    """Only the steps of a stored trajectory are compiled along with their gradient.
+
+    That takes the gradient out of lanes, so it must be a cheap one.
+    """
+    is_worthwhile = not potential.batched.is_in_lanes or (compiles_stages and _is_cheap(potential))
+    return is_worthwhile and not isinstance(move, Metropolis)
+
+
+def _is_cheap(potential: Potential) -> bool:
+    dimension = potential.density.layout.size
+    return potential.batched.elements_per_row <= 20 * dimension + 2 * _ELEMENTS_IN_OVERHEAD
 
 
 def stages_pay(
     problem: Problem, move: HamiltonianMove, settings: Settings, shard_sizes: list[int]
 ) -> bool:
     """Whether to compile the work between gradients too: choosing, meeting and averaging."""
-    recipe, potential = problem.recipe, problem.potential
+    recipe, potential = problem.recipe, settings.chart_of(problem).potential
     # The other moves' shapes change from step to step, or leave little to compile.
     if potential.path != "compiled" or not isinstance(move, Multinomial) or not problem.may_fuse:
         return False
@@ -89,7 +99,7 @@ def stages_pay(
     if 2 * max(shard_sizes) * elements >= 2**31:  # code for a GPU may index with 32 bits
         return False
     if recipe.jit_compile:  # however short the run, unless the gradient dwarfs the rest
-        return potential.batched.elements_per_row <= 20 * dimension + 2 * _ELEMENTS_IN_OVERHEAD
+        return _is_cheap(potential)
     elements *= sum(shard_sizes)
     saving = len(shard_sizes) * _STAGES_SAVING_PER_STEP + elements * _STAGES_SAVING_PER_ELEMENT
     return saving * (settings.m or 0) > _STAGES_COST

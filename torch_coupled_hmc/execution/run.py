@@ -14,6 +14,7 @@ from ..potentials.problem import Outcome, Problem
 from ..progress import Progress
 from ..results.result import Result, contents_of
 from ..results.run_warnings import doubts_about_joining
+from ..tuning.budget import Effort
 from ..tuning.pilot import Pilot
 from ..tuning.pilot_warnings import did_not_meet
 from ..tuning.settings import Request, Settings
@@ -61,7 +62,7 @@ class Run:
         averages: bool,
     ) -> None:
         self._problem, self._request, self._options = problem, request, options
-        self._move, self._progress, self._averages = request.algorithm.move, progress, averages
+        self._move, self.progress, self._averages = request.algorithm.move, progress, averages
         self._kernel = {"kernel": describe(request.algorithm)}
         self._max_steps = options.max_steps or DEFAULT_MAX_STEPS
         self._size = problem.h.layout.size if averages else 0
@@ -120,23 +121,25 @@ class Run:
         # Where shards run, and how long a pair may take, do not change a finished shard.
         bearing = replace(options, max_steps=None, executor=None, checkpoint_dir=None)
         tuning = describe(self._request)
-        choices = {"seed": self._problem.recipe.seed, "kernel": tuning[1].pop("algorithm")}
+        choices = {"seed": self._problem.recipe.seed} | self._kernel
+        del tuning[1]["algorithm"]
         choices |= {"tuning": tuning, "extends": describe(extends)} | describe(bearing)[1]
         directory = options.checkpoint_dir
         self._checkpoints = Checkpoints(directory, self._problem, self._averages, choices)
 
     def _frozen_tuning(self) -> Tuning:
         self._open_checkpoints()
-        checkpoints, potential = self._checkpoints, self._problem.potential
+        checkpoints, problem = self._checkpoints, self._problem
         tuning = checkpoints and checkpoints.load_tuning()
         if not tuning:
             settings = self._until_it_agrees(self._tune)
             self._announce(settings, self._options.num_pairs)
-            tuning = Tuning(settings, potential.num_gradients, potential.path == "compiled")
+            is_compiled = settings.chart_of(problem).potential.path == "compiled"
+            tuning = Tuning(settings, problem.num_gradients, is_compiled)
             if checkpoints is not None and not checkpoints.save_tuning(tuning):
                 tuning = checkpoints.load_tuning() or tuning
         if tuning.is_compiled:
-            potential.batched.compile()
+            tuning.settings.chart_of(problem).potential.batched.compile()
         return tuning
 
     def _announce(self, settings: Settings, num_pairs: int) -> None:
@@ -144,14 +147,16 @@ class Run:
         sizes = self._shard_sizes(settings, num_pairs)
         num_transitions = settings.m if self._averages and settings.m is not None else 50
         num_calls = len(sizes) * num_transitions * (settings.num_steps + 1)
-        self._progress.phase("Preparing", 1)
-        fuses = planning.fuses_steps(self._problem, self._move)
-        self._problem.potential.expect(num_calls, sizes[0], fuses)
+        potential = settings.chart_of(self._problem).potential
+        fuses = self._problem.may_fuse and planning.fuses_steps(potential, self._move, False)
+        if potential.path == "traced":
+            self.progress.phase("Preparing", 1)
+        potential.expect(num_calls, sizes[0], fuses)
 
     def _tune(self) -> Settings:
         problem, options = self._problem, self._options
         num_chains = min(max(options.num_pairs, 32), 128)
-        pilot = Pilot(problem, self._request, self._progress, num_chains)
+        pilot = Pilot(problem, self._request, self.progress, Effort(num_chains))
         has_init = problem.recipe.init is not None
         if options.settings is None:
             settings = pilot.settings(needs_starts=not has_init)
@@ -187,7 +192,7 @@ class Run:
         sizes = self._shard_sizes(task.settings, self._options.num_pairs, first_shard)
         shards = [Shard(number, size) for number, size in enumerate(sizes, first_shard)]
         estimates = run_shards(
-            self._problem, task, shards, self._options.executor, self._checkpoints, self._progress
+            self._problem, task, shards, self._options.executor, self._checkpoints, self.progress
         )
         return estimates, first_shard + len(shards)
 
@@ -219,11 +224,11 @@ class Run:
             estimates = merge([before, estimates._replace(doubts=[*estimates.doubts, *doubts])])
         times = estimates.meeting_times
         if times.isinf().any():
-            flaw = problem.potential.flaw
-            error = did_not_meet(times, self._max_steps, settings, self._request, flaw)
-            error.replicates = problem.h.layout.unflatten(estimates.replicates.to(times))
-            error.num_gradients = estimates.num_gradients + num_pilot_gradients
-            raise error
+            replicates = problem.h.layout.unflatten(estimates.replicates.to(times))
+            spent, flaw = estimates.num_gradients + num_pilot_gradients, problem.potential.flaw
+            raise did_not_meet(
+                times, self._max_steps, True, settings, self._request, flaw, spent, replicates
+            )
         origin = origin_of(problem, True, settings.starts) | self._kernel
         has_points = estimates.measure is not None
         return Result(
@@ -235,7 +240,7 @@ class Run:
             settings,
             problem.recipe.seed,
             estimator,
-            problem.potential.path,
+            settings.chart_of(problem).potential.path,
             *window,
             num_pilot_gradients,
         )

@@ -4,16 +4,18 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ..compiler import Fused, compiling_stages, fuse
 from ..estimation.averaging import Averager, Averaging, trajectory_sums
 from ..estimation.collection import Estimates, collect
 from ..estimation.pairs import LaggedPairs, Moment
 from ..global_state import GLOBAL_STATE_LOCK
 from ..potentials.auditor import Auditor
+from ..potentials.chart import Chart
 from ..potentials.observable import Observable
 from ..potentials.precision import doubts_about_precision
 from ..potentials.problem import Problem
-from ..potentials.starts import PoolStarts
 from ..randomness import Stream
 from ..transitions.transition import Algorithm
 from ..tuning.pilot import starter
@@ -46,12 +48,15 @@ class Runner:
 
     def __init__(self, problem: Problem, task: Task) -> None:
         self._problem, self._task = problem, task
-        self._potential = problem.potential.with_new_count()
-        fuses, self._sums = fuses_steps(problem, task.algorithm.move), _fused_sums(problem, task)
+        chart = task.settings.chart_of(problem)
+        self._potential = chart.potential.with_new_count()
+        self._chart = chart._replace(potential=self._potential)
+        move, self._sums = task.algorithm.move, _fused_sums(problem, task)
+        fuses = problem.may_fuse and fuses_steps(self._potential, move, task.compiles_stages)
         self._transition = task.settings.transition(task.algorithm, self._potential, fuses)
         observed = [each.batched for each in _observables(problem, task)]
         fused = [piece for piece in (self._transition.dynamics.fused, self._sums) if piece]
-        self._auditor = Auditor(self._potential, observed, fused)
+        self._auditor = Auditor(self._chart, observed, fused)
         self.check = self._auditor.check
 
     def run(self, shard: Shard, report: Callable[[int, int], None] | None = None) -> Estimates:
@@ -60,10 +65,9 @@ class Runner:
         pool, before = task.settings.starts, self._potential.num_gradients
         burn_in = (task.settings.k or 0) * (pool is None and task.averaging is not None)
         auditor.is_early = burn_in > 0
-        starts = problem.starts if pool is None else PoolStarts(pool)
         pairs = LaggedPairs(
             auditor.watching(self._transition),
-            starter(self._transition, starts, auditor),
+            starter(problem, task.settings, self._transition, auditor),
             shard.size,
             problem.generator(Stream.SHARD, shard.number),
             lag=task.lag,
@@ -71,18 +75,25 @@ class Runner:
             max_steps=task.max_steps,
         )
 
+        modes = _mode_averager(task, shard)
+
         def after(moment: Moment) -> None:
+            if modes is not None:
+                modes.add(moment)
             auditor.is_early = moment.time + 1 < burn_in
             if report is not None:
                 report(moment.time, pairs.num_met)
 
         with compiling_stages(task.compiles_stages):
-            estimates = collect(pairs, _averager(problem, task, shard, self._sums), after)
+            averager = _averager(problem, self._chart, task, shard, self._sums)
+            estimates = collect(pairs, averager, after, self._chart.to_own)
         witness, doubts = auditor.witnesses[False], []
         if task.averaging and shard.number % 8 == 0 and not witness.is_empty:  # a few are enough
-            doubts = doubts_about_precision(self._potential, witness.sample())
+            noise = self._potential.batched.rounding_noise(sample := witness.sample())
+            doubts = doubts_about_precision(self._chart, sample, noise)
         spent = self._potential.num_gradients - before
-        return estimates._replace(num_gradients=spent, doubts=doubts)
+        masses = None if modes is None else modes.sums.replicates
+        return estimates._replace(num_gradients=spent, doubts=doubts, mode_masses=masses)
 
 
 def _observables(problem: Problem, task: Task) -> list[Observable]:
@@ -94,7 +105,7 @@ def _observables(problem: Problem, task: Task) -> list[Observable]:
 
 
 def _fused_sums(problem: Problem, task: Task) -> Fused | None:
-    if task.averaging is None or not task.compiles_stages:
+    if task.averaging is None or not task.compiles_stages or task.settings.centring is not None:
         return None
     with GLOBAL_STATE_LOCK:  # or another thread would go ahead uncompiled
         problem.h.batched.compile()
@@ -104,9 +115,24 @@ def _fused_sums(problem: Problem, task: Task) -> Fused | None:
     return fuse(trajectory_sums, problem.h.batched, num_points, "positions", positions=1, weights=1)
 
 
-def _averager(problem: Problem, task: Task, shard: Shard, sums: Fused | None) -> Averager | None:
+def _averager(
+    problem: Problem, chart: Chart, task: Task, shard: Shard, sums: Fused | None
+) -> Averager | None:
     if task.averaging is None:
         return None
     generator = problem.generator(Stream.OBSERVABLE, shard.number)
-    h, *rest = (functools.partial(f, generator=generator) for f in _observables(problem, task))
+
+    def observe(function: Observable, points: Tensor) -> Tensor:
+        return function(chart.to_own(points), generator)
+
+    h, *rest = (functools.partial(observe, function) for function in _observables(problem, task))
     return Averager(task.averaging, shard.size, h, rest[0] if rest else None, sums)
+
+
+def _mode_averager(task: Task, shard: Shard) -> Averager | None:
+    jump = task.settings.jump
+    if task.averaging is None or jump is None or jump.num_modes == 1:
+        return None
+    return Averager(
+        Averaging(task.averaging.window, False, False, 0), shard.size, jump.membership, None
+    )

@@ -34,6 +34,7 @@ class _Parcel(NamedTuple):
     recipe: Recipe
     limits: dict[str, str]
     task: Task
+    is_compiled: bool  # paths round differently, so a worker must take the caller's
     default_dtype: torch.dtype  # that of a model's literals, which a worker does not inherit
     origin: dict[str, Any]
 
@@ -74,14 +75,13 @@ class Job:
 
 
 def _pack(problem: Problem, task: Task) -> _Parcel:
-    recipe = replace(
-        problem.recipe,
-        # Compiled code rounds differently, so workers must take the path that we took.
-        jit_compile=problem.potential.path == "compiled",
-        placement=replace(problem.recipe.placement, parameters=pyro.get_param_store().get_state()),
+    placement = replace(problem.recipe.placement, parameters=pyro.get_param_store().get_state())
+    recipe, is_compiled = (
+        replace(problem.recipe, placement=placement),
+        task.settings.chart_of(problem).potential.path == "compiled",
     )
     origin = origin_of(problem, task.averaging is not None, task.settings.starts)
-    return _Parcel(recipe, problem.limits, task, torch.get_default_dtype(), origin)
+    return _Parcel(recipe, problem.limits, task, is_compiled, torch.get_default_dtype(), origin)
 
 
 def _unpack(parcel: _Parcel) -> tuple[Problem, Task] | str:
@@ -90,6 +90,9 @@ def _unpack(parcel: _Parcel) -> tuple[Problem, Task] | str:
     try:
         problem = Problem(parcel.recipe, parcel.limits)
         with exact_arithmetic(problem.device):
+            potential = parcel.task.settings.chart_of(problem).potential
+            if parcel.is_compiled:
+                potential.batched.compile()
             difference = first_difference(parcel.origin, problem, averages)
     finally:
         torch.set_default_dtype(own_dtype)

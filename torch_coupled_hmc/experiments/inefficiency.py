@@ -96,7 +96,7 @@ def plain_hmc_variance(
         position = finite_starts(problem.starts, num_chains, potential, generator)[0]
         state, step_sizes = dynamics.state_at(position), torch.full_like(position[:, :1], step_size)
         values = position.new_empty(num_samples, num_chains, problem.h.layout.size)
-        auditor = Auditor(potential, [problem.h.batched])
+        auditor = Auditor(problem.own_chart, [problem.h.batched])
         move = auditor.watching(Metropolis())
         for time in range(-burn_in, num_samples):
             momentum = normal(position, generator)

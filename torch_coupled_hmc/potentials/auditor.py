@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..compiler import BatchedFunction, Fused, Witness, audit, seconds_of_work
-from .potential import Potential
+from .chart import Chart
 
 # Of the time that the gradients take, for the potential; and as much again for the others.
 _SHARE_OF_TIME = 0.008
@@ -19,14 +19,20 @@ class Auditor:
 
     def __init__(
         self,
-        potential: Potential,
+        chart: Chart,
         others: Sequence[BatchedFunction] = (),
         fused: Sequence[Fused] = (),
     ) -> None:
-        self._potential, self._others, self._fused = potential, others, fused
+        """The points seen are the chart's, but the `others` take the model's own."""
+        self.chart, self._potential, self._others, self._fused = (
+            chart,
+            chart.potential,
+            others,
+            fused,
+        )
         # By `is_early`: the extremes of a far start would hide all later ones.
         self.witnesses, self.is_early = {False: Witness(), True: Witness()}, False
-        self._num_gradients, self._num_rows = potential.num_gradients, 1
+        self._num_gradients, self._num_rows = chart.potential.num_gradients, 1
         self._seconds, self._due = 0.0, _FIRST_CHECK_SECONDS
 
     def see(self, position: Tensor, potential: Tensor) -> None:
@@ -56,7 +62,10 @@ class Auditor:
         for witness in seen:
             extremes, sample = witness.extremes(), witness.sample()
             audit(self._potential.batched, extremes, sample, budget, self._num_rows)
+            for function in self.chart.maps:
+                audit(function, extremes, sample, 0, self._num_rows)
             for function in others:
-                audit(function, extremes, sample, budget / len(others), self._num_rows)
+                far, usual = map(self.chart.to_own, (extremes, sample))
+                audit(function, far, usual, budget / len(others), self._num_rows)
             for fused in self._fused:
                 fused.audit(extremes[: fused.max_points])

@@ -24,6 +24,8 @@ class Density(ABC):
     device: torch.device
     dtype: torch.dtype
     constrained_spans: Sequence[range] = ()  # known to pass through a bijection, such as exp
+    simplex_names: Sequence[str] = ()  # the sites whose bijection is stick-breaking
+    centrable_names: Sequence[str] = ()  # in the order in which they are sampled
 
     @abstractmethod
     def potential(self, position: Tensor) -> Tensor:
@@ -48,9 +50,9 @@ class Density(ABC):
         """Unconstrained points as the user may give them, in the shapes of the layout."""
         return points
 
-    @abstractmethod
     def clamped_sites(self, positions: Tensor) -> list[str]:
         """Those at which a batch of visited points comes too near the edge of the support."""
+        return []
 
     def explain_error(self, position: Tensor) -> str:
         """A sentence on why the potential raises here, if one is known."""
@@ -63,6 +65,11 @@ class Density(ABC):
     def explain_randomness(self, position: Tensor) -> str:
         """A sentence on why two evaluations differ here, if one is known."""
         return ""
+
+    @property
+    def own(self) -> "Density":
+        """The same target in the coordinates that its user wrote."""
+        return self
 
     @property
     def plain(self) -> PlainFunction:

@@ -37,9 +37,9 @@ class Observable:
         plain = PlainFunction(name, self._flat, shapes, placement.user_code, is_numerical_failure)
         self.batched = BatchedFunction(plain, probes, may_warn, limit)
 
-    def __call__(self, points: Tensor, generator: Generator) -> Tensor:
+    def __call__(self, points: Tensor, generator: Generator | None = None) -> Tensor:
         # Only the loop can run a function that draws random numbers, and needs fresh ones.
-        seed = draw_seed(generator) if self.batched.path == "loop" else 0
+        seed = draw_seed(generator) if generator and self.batched.path == "loop" else 0
         return self.batched(points, seed)[0]
 
     def audit_at(self, points: Tensor) -> None:

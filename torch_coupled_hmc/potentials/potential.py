@@ -62,15 +62,28 @@ class Potential:
         value, gradient = self.batched(positions)
         return value, gradient
 
+    def in_float64(self, positions: Tensor) -> Tensor:
+        """The potentials alone, free of the rounding of a narrower dtype."""
+        self.num_gradients += len(positions)
+        return self.batched.in_float64(positions)
+
     def fuse(self, step: Callable[..., Any], option: Hashable, at: str) -> Fused | None:
         """`compiler.fuse`. Whoever calls the result adds to `num_gradients`."""
         return None if self._mended_columns else fuse(step, self.batched, option, at)
 
     def trace_again(self, position: Tensor) -> None:
         """For data that have changed. The density must be finite at `position` ``[1, d]``."""
-        self.batched.trace_at(torch.cat([position, self.batched.probes[1:]]))
+        limit = "traced" if self._jit_compile is False else "compiled"
+        self.batched.trace_at(torch.cat([position, self.batched.probes[1:]]), limit)
         if self._jit_compile:
             self.batched.compile()
+
+    def for_density(self, density: Density, probes: Tensor, limit: str) -> "Potential":
+        """For the same target in other coordinates, which needs no second examination."""
+        twin = self.with_new_count()
+        twin.density = density
+        twin.batched = BatchedFunction(density.plain, probes, self.batched.may_warn, limit)
+        return twin
 
     def with_new_count(self) -> "Potential":
         twin = copy.copy(self)
@@ -82,7 +95,9 @@ class Potential:
 
         With `fuses`, the leapfrog update around each call would be compiled too.
         """
-        if self._jit_compile is None and self.batched.traces:
+        if self._jit_compile:
+            self.batched.compile()
+        elif self._jit_compile is None and self.path == "traced":
             trace = self.batched.traces[0]
             operations = trace.num_operations + fuses * _LEAPFROG_OPERATIONS
             elements = trace.elements_per_row + fuses * _LEAPFROG_OPERATIONS * self._dimension / 2

@@ -5,16 +5,19 @@ import contextlib
 import torch
 from torch import Tensor
 
+from .chart import Chart
 from .potential import Potential
 
 # In nats. Chains linger where rounding has lowered the potential.
 TOLERATED_NOISE = 0.1
 
 
-def doubts_about_precision(potential: Potential, points: Tensor) -> list[str]:
-    dtype, density, doubts = points.dtype, potential.density, []
+def doubts_about_precision(chart: Chart, points: Tensor, noise: float) -> list[str]:
+    """`noise` is the potential's `rounding_noise` at the points, which are in `chart`."""
+    potential, dtype, doubts = chart.potential, points.dtype, []
+    density = potential.density.own
     has_room = dtype == torch.float32
-    if _is_grainy(potential, points) or potential.batched.rounding_noise(points) > TOLERATED_NOISE:
+    if _is_grainy(potential, points) or noise > TOLERATED_NOISE:
         remedy = "Pass dtype=torch.float64, or c" if has_room else "C"
         doubts.append(
             f"{dtype} is too coarse for this posterior, and rounding may bias the estimate. "
@@ -26,7 +29,7 @@ def doubts_about_precision(potential: Potential, points: Tensor) -> list[str]:
         doubts += [
             f"The chains reach the clamp at the edge of the support of site {name!r}, nearer than "
             f"{dtype} can follow, so mass is lost there. {remedy}ample it on a log or logit scale."
-            for name in density.clamped_sites(points)
+            for name in density.clamped_sites(chart.to_own(points))
         ]
     return doubts
 

@@ -12,9 +12,11 @@ from ..compiler import STAGES, BatchedFunction, Disagreement
 from ..exceptions import SlowPathWarning
 from ..global_state import exact_arithmetic
 from ..randomness import Stream, derive_seed, make_generator
+from .centring import CentredDensity, Centring, parents_at
+from .chart import Chart
 from .observable import Observable
 from .potential import Potential
-from .probes import find_probes
+from .probes import NUM_PROBES, find_probes
 from .recipe import Recipe, density_of, starts_of
 
 Outcome = TypeVar("Outcome")
@@ -33,18 +35,63 @@ class Problem:
             generator = make_generator(recipe.setup_seed, self.device)
             self.probes = probes = find_probes(density, self.starts, generator)
         with exact_arithmetic(density.device):
-            limit = self.limits.get(density.name, "compiled")
-            self.potential = Potential(density, probes, recipe.jit_compile, limit)
+            self.potential = Potential(
+                density, probes, recipe.jit_compile, self._limit(density.name)
+            )
         self._functions: list[BatchedFunction] = [self.potential.batched]
+        self.own_chart = self._latest_chart = Chart(self.potential)
+        self._potentials = [self.potential]
 
     def generator(self, stream: Stream, index: int = 0) -> Generator:
         return make_generator(derive_seed(self.recipe.seed, stream, index), self.device)
 
-    def _observable(self, function: Callable[[Tensor], Any], name: str) -> Observable:
+    @property
+    def num_gradients(self) -> int:
+        return sum(potential.num_gradients for potential in self._potentials)
+
+    def chart(self, centring: Centring | None, points: Tensor | None = None) -> Chart:
+        """It is traced at some of the `points`, which are in the model's own coordinates."""
+        if centring is None:
+            return self.own_chart
+        if not centring.equals(self._latest_chart.centring):
+            if self.parents is None:
+                raise ValueError(
+                    "These settings recentre sites that this model lacks. Leave settings out, to "
+                    "tune afresh."
+                )
+            points = self.probes if points is None else points[:: 1 + len(points) // NUM_PROBES]
+            probes = centring.from_own(points, self.parents(points))
+            density = CentredDensity(self.density, centring)
+            limit = self._limit(density.name)
+            potential = self.potential.for_density(density, probes, limit)
+            to_own = self._observable(density.to_own, "The centring", probes)
+            self._latest_chart = Chart(potential, centring, self.parents, to_own)
+            self._potentials.append(potential)
+            self._functions.append(potential.batched)
+        return self._latest_chart
+
+    @functools.cached_property
+    def parents(self) -> Observable | None:
+        """`centring.parents_at`, if there is a site to recentre."""
+        if not self.density.centrable_names:
+            return None
+        return self._observable(functools.partial(parents_at, self.density), "The centring")
+
+    def _limit(self, name: str) -> str:
+        return self.limits.get(name, "traced" if self.recipe.jit_compile is False else "compiled")
+
+    def _observable(
+        self, function: Callable[[Tensor], Any], name: str, probes: Tensor | None = None
+    ) -> Observable:
         """It runs the model too, so it does not repeat what the potential said of a slow path."""
-        may_warn, limit = self.potential.batched.may_warn, self.limits.get(name, "compiled")
+        may_warn, limit = self.potential.batched.may_warn, self._limit(name)
         observable = Observable(
-            function, self.probes, self.density.placement, name, may_warn, limit
+            function,
+            self.probes if probes is None else probes,
+            self.density.placement,
+            name,
+            may_warn,
+            limit,
         )
         self._functions.append(observable.batched)
         return observable

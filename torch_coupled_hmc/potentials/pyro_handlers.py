@@ -10,8 +10,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from .families import is_centrable
 from .pyro_sites import Site, UnsupportedModel, check_subsampling
-from .supports import Angle, bijection_for, holds_shares, shares_at
+from .supports import Angle, bijection_for, holds_shares, is_simplex, shares_at
 
 
 class _LatentHandler(Messenger):
@@ -57,6 +58,8 @@ class Survey(_LatentHandler):
         self.unconstrained: dict[str, Tensor] = {}
         self.angles: list[str] = []
         self.constrained: list[str] = []
+        self.simplexes: list[str] = []
+        self.centrable: list[str] = []
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         value = self.choose(site)
@@ -66,6 +69,9 @@ class Survey(_LatentHandler):
         else:
             free = bijection.inv(value)
         self.angles += [site["name"]] * isinstance(bijection, Angle)
+        if site["name"] not in self.transforms:
+            self.simplexes += [site["name"]] * is_simplex(bijection)
+            self.centrable += [site["name"]] * is_centrable(site)
         self.unconstrained[site["name"]] = free.detach()
         value = bijection(free.detach().requires_grad_())
         self.constrained += [site["name"]] * (value.grad_fn is not None)
@@ -96,6 +102,10 @@ class Substitute(_LatentHandler):
         self.unused, self._indices = dict(free), indices
         self.log_jacobians: list[Tensor] = []
         self.bijections: dict[str, Transform | None] = {}
+
+    @property
+    def enumerates(self) -> bool:
+        return self._indices is None
 
     def discrete(self, site: Any) -> None:
         if self._indices is None:

@@ -66,6 +66,7 @@ class ModelDensity(Density):
             self.dtype = placement.dtype or widest_dtype(latents.values()) or torch.float32
             self._site_dtypes = {name: placement.dtype or v.dtype for name, v in latents.items()}
             self._discrete_names, self._angles = survey.discrete_names, survey.angles
+            self.simplex_names, self.centrable_names = survey.simplexes, survey.centrable
             spans = dict(zip(self.layout.names or (), self.layout.spans))
             self.constrained_spans = [spans[name] for name in survey.constrained]
             self._plate_nesting = max(max_plate_nesting or 0, _batch_rank(trace))
@@ -129,15 +130,19 @@ class ModelDensity(Density):
             lambda indices: self._execute(position, indices)[0],
         )
 
-    def _free(self, position: Tensor) -> dict[str, Tensor]:
+    def free_sites(self, position: Tensor) -> dict[str, Tensor]:
         point: Any = self.layout.unflatten(position)
         return {name: value.to(self._site_dtypes[name]) for name, value in point.items()}
 
     def _execute(
         self, position: Tensor, indices: dict[str, Tensor] | None = None
     ) -> tuple[Any, Substitute]:
-        substitute = Substitute(self.transforms, self._free(position), indices)
-        if self._discrete_names and indices is None:
+        substitute = Substitute(self.transforms, self.free_sites(position), indices)
+        return self.run(substitute, position), substitute
+
+    def run(self, substitute: Substitute, position: Tensor) -> Any:
+        """The model's trace. `position` serves only to explain a failure."""
+        if self._discrete_names and substitute.enumerates:
             trace = self._enumerate(substitute, position)
         else:
             trace = self.call.trace(substitute)
@@ -145,7 +150,7 @@ class ModelDensity(Density):
             raise changing_sites(next(iter(substitute.unused)))
         if stray := set(substitute.discrete_names) ^ set(self._discrete_names):
             raise changing_sites(min(stray))
-        return trace, substitute
+        return trace
 
     def _enumerate(self, substitute: Substitute, position: Tensor) -> poutine.Trace:
         try:
@@ -159,9 +164,9 @@ class ModelDensity(Density):
             raise enumeration.failed_with_all_values(suspects, error) from error
 
     def potential(self, position: Tensor) -> Tensor:
-        return self._potential_of(*self._execute(position))
+        return self.potential_of(*self._execute(position))
 
-    def _potential_of(self, trace: Any, substitute: Substitute) -> Tensor:
+    def potential_of(self, trace: Any, substitute: Substitute) -> Tensor:
         trace, terms = prune_subsample_sites(trace), substitute.log_jacobians
         if self._discrete_names:
             for site in sites.density_sites(trace):
@@ -177,14 +182,18 @@ class ModelDensity(Density):
         return {name: trace.nodes[name]["value"] for name in self._reported}
 
     def with_sample(self, position: Tensor) -> tuple[Tensor, Point]:
+        return self.sample_of(*self._execute(position), position)
+
+    def sample_of(
+        self, trace: Any, substitute: Substitute, position: Tensor
+    ) -> tuple[Tensor, Point]:
         """Constrained here: Pyro would undo each transform alone, and supports may be linked."""
-        trace, substitute = self._execute(position)
         free: Any = self.layout.unflatten(position)
         sample = {
             name: value if name in self.transforms else trace.nodes[name]["value"]
             for name, value in free.items()
         }
-        return self._potential_of(trace, substitute), sample
+        return self.potential_of(trace, substitute), sample
 
     def from_sample(self, sample: Any) -> Tensor:
         values = sample | {name: to.inv(sample[name]) for name, to in self.transforms.items()}
@@ -203,13 +212,13 @@ class ModelDensity(Density):
 
     def clamped_sites(self, positions: Tensor) -> list[str]:
         return edges.clamped_sites(
-            self._free(positions),
+            self.free_sites(positions),
             self._execute(positions[-1])[1].bijections,
             lambda point: self._execute(self.layout.flatten(point))[0],
         )
 
     def explain_error(self, position: Tensor) -> str:
-        substitute = Substitute(self.transforms, self._free(position), indices={})
+        substitute = Substitute(self.transforms, self.free_sites(position), indices={})
         try:
             return pyro_diagnosis.explain_error(self.call.trace(substitute))
         except Exception as error:

@@ -41,6 +41,12 @@ def core_of(distribution: Any) -> Any:
     return _layers(distribution)[-1]
 
 
+def is_masked(site: Site) -> bool:
+    return site["mask"] is not None or any(
+        isinstance(x, MaskedDistribution) for x in _layers(site["fn"])
+    )
+
+
 def log_prob_of(site: Site) -> Tensor:
     if "core_log_prob" in site:  # see supports.holds_shares
         log_prob = _through_layers(site["fn"], site["core_log_prob"])

@@ -6,7 +6,15 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Beta, Dirichlet, Transform, VonMises, biject_to, constraints
+from torch.distributions import (
+    Beta,
+    Dirichlet,
+    Transform,
+    VonMises,
+    biject_to,
+    constraints,
+    transforms,
+)
 from torch.nn.functional import logsigmoid, pad
 
 from .pyro_sites import Site, UnsupportedModel, bounds_of, core_of
@@ -97,6 +105,27 @@ def on_unit_circle(angle: Tensor) -> Tensor:
     return torch.stack([angle.cos(), angle.sin()], -1)
 
 
+def is_simplex(bijection: Transform) -> bool:
+    while isinstance(bijection, transforms.IndependentTransform):
+        bijection = bijection.base_transform
+    return isinstance(bijection, transforms.StickBreakingTransform)
+
+
+def log_shares_at(free: Tensor) -> Tensor:
+    """The logarithm of torch's stick-breaking bijection, without its rounding."""
+    logits = free - _log_sticks_left(free)
+    return pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(-1), (1, 0))
+
+
+def free_of_log_shares(log_shares: Tensor) -> Tensor:
+    logits = log_shares[..., :-1] - log_shares[..., 1:].flip(-1).logcumsumexp(-1).flip(-1)
+    return logits + _log_sticks_left(logits)
+
+
+def _log_sticks_left(free: Tensor) -> Tensor:
+    return torch.arange(free.shape[-1], 0, -1, dtype=free.dtype, device=free.device).log()
+
+
 def holds_shares(site: Site) -> bool:
     """Whether the site is a Beta or a Dirichlet, which can have much mass closer to the edge than
     a float can be. Its density is then taken from the logs of its shares, which never round away.
@@ -117,9 +146,7 @@ def shares_at(site: Site, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         log_beta = first.lgamma() + second.lgamma() - (first + second).lgamma()
         log_density = (first - 1) * log_share + (second - 1) * log_rest - log_beta
         return free.sigmoid().clamp(limits.tiny, 1 - limits.eps), log_share + log_rest, log_density
-    sticks_left = torch.arange(free.shape[-1], 0, -1, dtype=free.dtype, device=free.device)
-    logits, weights = free - sticks_left.log(), core.concentration
-    log_shares = pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(-1), (1, 0))
+    log_shares, weights = log_shares_at(free), core.concentration
     log_beta = weights.lgamma().sum(-1) - weights.sum(-1).lgamma()
     log_density = ((weights - 1) * log_shares).sum(-1) - log_beta
     return log_shares.exp().clamp(min=limits.tiny), log_shares, log_density

@@ -1,4 +1,4 @@
-"""One step of the Markov kernel: draw a momentum, move along a trajectory, try to meet."""
+"""One step of the Markov kernel: jump between modes, move along a trajectory, try to meet."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..dynamics.leapfrog import State
 from ..dynamics.trajectory import Dynamics
+from .jumps import Jump
 from .meeting import MeetingMove
 from .metropolis import Metropolis
 from .momentum import MomentumCoupling, draw_momentum
@@ -14,6 +15,7 @@ from .multinomial import Multinomial
 from .nuts import NoUTurn
 from .records import Info, Pairing
 
+_SMALLEST_FACTOR = 0.01
 HamiltonianMove = Multinomial | Metropolis | NoUTurn
 
 
@@ -25,7 +27,10 @@ class Algorithm(NamedTuple):
 
 @dataclass(frozen=True)
 class Transition:
-    """Each pair scales `step_size` and `meeting_scale` by its own factor, within `jitter` of 1."""
+    """Each pair scales `step_size` and `meeting_scale` by its own factor, within `jitter` of 1.
+
+    In a `small_share` of its steps it shrinks both further, which frees a chain from a narrow neck.
+    """
 
     algorithm: Algorithm
     dynamics: Dynamics
@@ -33,9 +38,13 @@ class Transition:
     num_steps: int
     meeting_scale: float
     jitter: float = 0.0
+    small_share: float = 0.0
+    jump: Jump | None = None
 
     def __call__(self, state: State, pairing: Pairing) -> tuple[State, Info]:
         move, momentum_coupling, meeting = self.algorithm
+        if self.jump is not None:
+            state = self.jump(self.dynamics, state, pairing)
         step_size, scale = self._scales(state.potential, pairing)
         momentum = draw_momentum(momentum_coupling, self.dynamics.metric, state.position, pairing)
         moved, info = move(self.dynamics, state, momentum, step_size, self.num_steps, pairing)
@@ -43,8 +52,10 @@ class Transition:
         return state, info._replace(meeting_acceptance=acceptance)
 
     def _scales(self, like: Tensor, pairing: Pairing) -> tuple[Tensor, Tensor]:
-        if not self.jitter:
-            column = like.shape[0], 1
-            return like.new_full(column, self.step_size), like.new_full(column, self.meeting_scale)
-        factor = 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)[:, None]
-        return self.step_size * factor, self.meeting_scale * factor
+        factor = like.new_ones(like.shape[0])
+        if self.jitter:
+            factor = 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)
+        if self.small_share:
+            depth = (1 - pairing.shared_uniform(like) / self.small_share).clamp(min=0)
+            factor = factor * _SMALLEST_FACTOR**depth
+        return self.step_size * factor[:, None], self.meeting_scale * factor[:, None]

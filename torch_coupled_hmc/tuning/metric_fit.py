@@ -4,6 +4,8 @@ The inverse mass matrix is the geometric mean of Cov(position) and Cov(gradient)
 that is its covariance, wherever the chains are, so it serves long before they have converged.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,8 +13,16 @@ from ..dynamics.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric
 
 MAX_DENSE_DIMENSION = 512
 _RANK = 32
+_MIN_LOW_RANK_DIMENSION = 128
 # A direction is worth a matrix product once the diagonal misses its scale by this factor.
 _WORTHWHILE_STRETCH = 1.4
+
+
+def fit(positions: Tensor, gradients: Tensor, old: Metric, full_mass: bool | None) -> Metric:
+    if full_mass is False:
+        return fit_diagonal(positions, gradients, old, robust=False)
+    is_dense = full_mass or positions.shape[1] <= MAX_DENSE_DIMENSION
+    return (fit_dense if is_dense else fit_low_rank)(positions, gradients, old)
 
 
 def fit_diagonal(positions: Tensor, gradients: Tensor, old: Metric, robust: bool) -> Metric:
@@ -23,7 +33,7 @@ def fit_diagonal(positions: Tensor, gradients: Tensor, old: Metric, robust: bool
     # A constant gradient, as in an exponential tail, gives no curvature.
     is_linear = gradient_spread <= 1e-4 * gradients.double().abs().median(0).values
     scale = torch.where(is_linear, position_spread, scale).to(positions)
-    return DiagonalMetric(scale.where(scale.isfinite() & (scale > 0), _scales(old, positions)))
+    return DiagonalMetric(scale.where(scale.isfinite() & (scale > 0), scales_of(old, positions)))
 
 
 def fit_dense(positions: Tensor, gradients: Tensor, old: Metric) -> Metric:
@@ -50,21 +60,34 @@ def fit_low_rank(positions: Tensor, gradients: Tensor, old: Metric) -> Metric:
     bulk = (outside[0] / outside[1]).sqrt()
     stretch, directions = _geometric_mean(inside[0] / bulk, inside[1] * bulk, 0)
     keep = (stretch > _WORTHWHILE_STRETCH) | (stretch < 1 / _WORTHWHILE_STRETCH)
-    scale = _scales(diagonal, bulk.expand(1, positions.shape[1])) * bulk
+    scale = scales_of(diagonal, bulk.expand(1, positions.shape[1])) * bulk
     metric = LowRankMetric(scale, basis @ directions[:, keep], stretch[keep])
     return _if_finite(metric if keep.any() else DiagonalMetric(scale), old, positions)
 
 
 def simplest_form(metric: Metric, positions: Tensor) -> Metric:
-    """The diagonal of a dense metric, if that does nearly as well."""
+    """A dense metric's diagonal, or that and a few directions, if they do nearly as well."""
     if not isinstance(metric, DenseMetric):
         return metric
-    scale = _scales(metric, positions)
+    scale = scales_of(metric, positions)
     stretch = torch.linalg.svdvals((metric.factor / scale[:, None]).double())
-    return DiagonalMetric(scale) if stretch[0] < _WORTHWHILE_STRETCH * stretch[-1] else metric
+    if stretch[0] < _WORTHWHILE_STRETCH * stretch[-1]:
+        return DiagonalMetric(scale)
+    if len(scale) < _MIN_LOW_RANK_DIMENSION:
+        return metric
+    # Midway between a coordinate's deviation and its deviation given all the others.
+    scale = (scale / metric.inverse_factor.norm(dim=0)).sqrt()
+    directions, stretch, _ = torch.linalg.svd((metric.factor / scale[:, None]).double())
+    bulk = stretch.median()
+    keep = (stretch / bulk).log().abs() > math.log(_WORTHWHILE_STRETCH) / 2
+    if keep.sum() > len(scale) / 6:
+        return metric
+    return moved_like(
+        LowRankMetric(scale * bulk, directions[:, keep], stretch[keep] / bulk), positions
+    )
 
 
-def _scales(metric: Metric, like: Tensor) -> Tensor:
+def scales_of(metric: Metric, like: Tensor) -> Tensor:
     if isinstance(metric, DenseMetric):
         return metric.factor.norm(dim=1)
     return getattr(metric, "scale", torch.ones_like(like[0]))

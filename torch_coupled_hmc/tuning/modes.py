@@ -1,66 +1,138 @@
-"""Tell a chain that is merely lost from one that has found another mode."""
+"""From the pilot's chains and scouts to all the modes that can be found, and a jump among them."""
 
-import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from ..dynamics.trajectory import Dynamics
+from ..dynamics.metric import Metric
+from ..potentials.centring import Centring
+from ..potentials.chart import Chart
+from ..potentials.problem import Problem
+from ..randomness import integers
+from ..transitions.jumps import Jump
+from ..transitions.relabelling import Relabelling
+from . import metric_fit, mode_fit
+from .annealing import annealed, mirrored, settled_elsewhere
+from .basins import MAX_MODES, basins_of
+from .exploration import Exploration
+from .history import History
+from .symmetry import centred_on, find_relabelling
 
-
-class History(NamedTuple):
-    """Some consecutive states of each chain."""
-
-    positions: Tensor  # [T, B, d]
-    potentials: Tensor  # [T, B]
-    gradients: Tensor  # [T, B, d], whitened
-
-    def chains(self, rows: Tensor | slice) -> "History":
-        return History(*(part[:, rows] for part in self))
-
-    def log_mass(self) -> Tensor:
-        """Roughly that of the mode each chain is in: a wide mode has small gradients."""
-        log_width = -self.gradients.square().mean(0).clamp(min=1e-12).log().sum(1) / 2
-        return log_width - self.potentials[-1]
-
-
-def find_stragglers(history: History) -> Tensor:
-    """Chains that are stuck, or far above the best ones with too little mass around them."""
-    potential = history.potentials[-1]
-    best, good = potential.quantile(potential.new_tensor([0.03, 0.12]))
-    spread = max(math.sqrt(history.positions.shape[2] / 2), 1.4 * float(good - best))
-    margin = 20 + 8 * spread
-    log_mass = history.log_mass()
-    is_negligible = ~(log_mass > log_mass[potential <= good].median() - margin)
-    is_stuck = (history.positions[0] == history.positions[-1]).all(1)
-    is_straggler = ((potential > best + margin) & is_negligible) | is_stuck
-    return is_straggler & ~is_straggler.all()
+_POOL_SIZE = 512
+_NUM_MIRRORED = 8
 
 
-def worst_persistence(history: History) -> tuple[float, int]:
-    """The largest correlation, over chains, of a coordinate's first and last value; and where."""
-    first, last = (x - x.mean(0) for x in history.positions[[0, -1]].double())
-    correlation = ((first * last).sum(0) / first.norm(dim=0) / last.norm(dim=0)).nan_to_num(0)
-    # Take off what the largest of so many correlations owes to chance.
-    count, dimension = first.shape
-    chance = math.sqrt(2 * math.log(dimension) / count)
-    worst = correlation.max().clamp(-0.999999, 0.999999).atanh() - chance
-    return float(worst.tanh()), int(correlation.argmax())
+class Landscape(NamedTuple):
+    """Several modes, in the coordinates of `chart`."""
+
+    chart: Chart
+    jump: Jump
+    pool: Tensor  # draws from all of them, by weight
+    offsets: Tensor  # of each draw from its mode's mean
+    metric: Metric  # for moves within any of them
+    may_lack_modes: bool
 
 
-def find_other_mode(chains: History, scouts: History, dynamics: Dynamics) -> Tensor | None:
-    """The position of a scout that has mass around it, far from all chains and behind a barrier."""
-    dimension = chains.positions.shape[2]
-    has_mass = scouts.log_mass() > chains.log_mass().median() - 7 - 2 * math.sqrt(dimension)
-    known = chains.positions[-1]
-    own, theirs = (dynamics.metric.whiten(x - known[0]) for x in (known, scouts.positions[-1]))
-    usual_distance = torch.cdist(own, own).fill_diagonal_(torch.inf).amin(1).quantile(0.9)
-    distance, nearest = torch.cdist(theirs, own).min(1)
-    fractions = torch.linspace(0, 1, 33, dtype=known.dtype, device=known.device)[:, None]
-    for scout in (has_mass & (distance > 1.3 * usual_distance + 1)).nonzero()[:, 0].tolist():
-        position = scouts.positions[-1, scout]
-        path = dynamics.potential(torch.lerp(known[nearest[scout]], position, fractions))[0]
-        if not path.max() < path[[0, -1]].max() + 5:
-            return position
-    return None
+class TooManyModes(Exception):
+    """No jump could serve them all."""
+
+
+def find_other_modes(found: Exploration, num_annealed: int, generator: Generator) -> History | None:
+    """Chains at rest in modes that the pilot's own are not in."""
+    potential, metric, chains = found.chart.potential, found.metric, found.history
+    searchers = [found.scouts]
+    if num_annealed:
+        searchers.append(annealed(potential, metric, found.origin, num_annealed, generator))
+        searchers.append(mirrored(chains.positions[-1, :_NUM_MIRRORED], found.origin, generator))
+    return settled_elsewhere(potential, metric, torch.cat(searchers), chains, generator)
+
+
+def survey(
+    problem: Problem,
+    found: Exploration,
+    others: History | None,
+    full_mass: bool | None,
+    generator: Generator,
+) -> Landscape | None:
+    """None if there is only one mode after all."""
+    chart, metric, chains = found.chart, found.metric, found.history
+    own = chains._replace(positions=chart.to_own(chains.positions))
+    relabelling, names = find_relabelling(problem.potential, own) or (None, [])
+    draws = [chains.positions] + ([] if others is None else [others.positions])
+    positions = torch.cat(draws, 1)[-4:]
+    if relabelling is not None:
+        chart, relabelling, positions = _aligned(problem, chart, relabelling, positions, chains)
+    potential = chart.potential
+    basins = basins_of(potential, positions.mean(0), metric)
+    if not found.is_split:  # the chains mix, whatever lies on a line between them
+        basins = basins.masked_fill(torch.isin(basins, basins[: chains.potentials.shape[1]]), -1)
+    if basins.max() == MAX_MODES:
+        raise TooManyModes
+    if relabelling is None and len(basins.unique()) == 1:
+        return None
+    starts = [positions[-1, basins == number] for number in basins.unique()]
+    modes = [mode_fit.settle(potential, metric, each, relabelling, generator) for each in starts]
+    modes, mixture = mode_fit.weighed(
+        potential, mode_fit.distinct(potential, modes, metric), generator
+    )
+    if (
+        relabelling is None
+        and len(modes) == 1
+        and not found.is_split
+        and modes[0].num_finders >= chains.potentials.shape[1]
+    ):
+        return None
+    numbers = mixture.draw_components(_POOL_SIZE, generator)
+    pool = mixture.means[numbers]
+    for number, mode in enumerate(modes):
+        rows, points = (numbers == number).nonzero()[:, 0], mode.draws.flatten(0, 1)
+        pool[rows] = points[integers(len(points), len(rows), generator)]
+    centres = mixture.means[numbers]
+    if relabelling is not None:
+        orders = relabelling.draw_orders(_POOL_SIZE, generator)
+        pool, centres = (relabelling.permuted(each, orders) for each in (pool, centres))
+    offsets, gradients = pool - centres, potential(pool)[1]
+    metric = metric_fit.fit(
+        offsets, gradients, metric_fit.fit_diagonal(offsets, gradients, metric, False), full_mass
+    )
+    jump = Jump(mixture, relabelling, _places(problem, chart, mixture.means, offsets), tuple(names))
+    # Where one of several was found only once, the like of it were probably missed.
+    may_lack_modes = len(modes) > 2 and min(mode.num_finders for mode in modes) == 1
+    return Landscape(chart, jump, pool, offsets, metric, may_lack_modes)
+
+
+def _aligned(
+    problem: Problem, chart: Chart, relabelling: Relabelling, positions: Tensor, chains: History
+) -> tuple[Chart, Relabelling, Tensor]:
+    """In a chart that treats the labels alike too, with the best chain's order as the reference."""
+    if chart.centring is not None:
+        shifts = torch.arange(relabelling.num_labels, device=positions.device)
+        sources = relabelling.sources((shifts + shifts[:, None]) % len(shifts))
+        sources = sources[:, : positions.shape[2]]
+        own = chart.to_own(positions).flatten(0, 1)
+        chart = problem.chart(Centring(*(part[sources].amin(0) for part in chart.centring)), own)
+        positions = chart.from_own(own).view(positions.shape)
+    relabelling = centred_on(relabelling, positions[:, chains.potentials.mean(0).argmin()])
+    return chart, relabelling, relabelling.aligned(positions.flatten(0, 1)).view(positions.shape)
+
+
+def _places(problem: Problem, chart: Chart, means: Tensor, offsets: Tensor) -> tuple[str, ...]:
+    """By the fewest constrained coordinates that tell the modes apart, up to three."""
+    if len(means) == 1:
+        return ()
+    constrain = problem.constrain
+    values = constrain(chart.to_own(means))
+    spread = constrain(chart.to_own(means[0] + offsets[:32])).std(0).clamp(min=1e-30)
+    gaps = ((values - values[:, None]).abs() / spread).nan_to_num(0, 0, 0)
+    is_confused, columns = (
+        ~torch.eye(len(means), dtype=torch.bool, device=means.device),
+        list[int](),
+    )
+    while is_confused.any() and len(columns) < min(3, values.shape[1]):
+        columns.append(int(gaps[is_confused].log1p().sum(0).argmax()))
+        is_confused &= gaps[..., columns[-1]] < 3
+    return tuple(
+        ", ".join(f"{constrain.layout.label(n)} = {row[n]:.3g}" for n in dict.fromkeys(columns))
+        for row in values
+    )

@@ -1,4 +1,4 @@
-"""The pilot: explore, fit the step size, and choose the rest by how soon pairs meet."""
+"""The pilot: explore, look for modes, fit the step size, and choose the rest by how pairs meet."""
 
 import math
 from dataclasses import replace
@@ -7,32 +7,44 @@ from torch import Generator, Tensor
 
 from ..dynamics.leapfrog import State
 from ..dynamics.metric import UnitMetric, moved_like
-from ..dynamics.trajectory import bytes_per_chain
 from ..estimation.pairs import LaggedPairs, Start
 from ..potentials.auditor import Auditor
+from ..potentials.chart import Chart
+from ..potentials.precision import doubts_about_precision
 from ..potentials.problem import Problem
-from ..potentials.starts import PoolStarts, Starts, finite_starts
+from ..potentials.starts import PoolStarts, finite_starts
 from ..progress import Progress
 from ..randomness import Stream
 from ..transitions.metropolis import Metropolis
 from ..transitions.nuts import NoUTurn
-from ..transitions.records import Pairing
 from ..transitions.transition import Transition
-from .exploration import NUM_STEPS_IF_FLAWED, PILOT_BYTES, explore, rejection_by_rounding
-from .pilot_warnings import did_not_meet, doubts_about
-from .search import TRIAL_STEPS, Trial, search
+from . import pilot_warnings
+from .budget import Budget, Effort, that_fit
+from .centring_fit import kink_noise
+from .exploration import NUM_STEPS_IF_FLAWED, Exploration, Explorer
+from .modes import Landscape, TooManyModes, find_other_modes, survey
+from .scales import fit_scales
+from .search import SMALL_SHARE, search
+from .separation import explain_separation
 from .settings import Request, Settings
+from .trials import Trial
 
-_JITTER = 0.2
 _MAX_STEPS, _MAX_STEPS_IF_HOPELESS = 2_000, 100
-_MEETING_ACCEPTANCE = 0.85
 # In deviations of the widest coordinate. Metropolis pairs close up most in a quarter of a period.
 _DURATION, _METROPOLIS_DURATION = 4.0, 1.5
+# Where modes differ more in width, chains cross a wide one by jumping to a narrow one and back.
+_MAX_WIDTH_AMONG_MODES = 3.0
+_MIN_TRIAL_PAIRS = 48
 
 
-def starter(transition: Transition, starts: Starts, auditor: Auditor) -> Start:
+def starter(
+    problem: Problem, settings: Settings, transition: Transition, auditor: Auditor
+) -> Start:
+    chart, dynamics = auditor.chart, transition.dynamics
+    pool = settings.starts
+    starts = chart.starts(problem.starts) if pool is None else PoolStarts(chart.from_own(pool))
+
     def start(count: int, generator: Generator) -> State:
-        dynamics = transition.dynamics
         position, value, gradient = finite_starts(starts, count, dynamics.potential, generator)
         auditor.see(position, value)
         return State(position, value, dynamics.metric.pull_back(gradient))
@@ -41,174 +53,175 @@ def starter(transition: Transition, starts: Starts, auditor: Auditor) -> Start:
 
 
 class Pilot:
-    def __init__(self, problem: Problem, request: Request, progress: Progress, size: int) -> None:
-        self.problem, self.algorithm, self.request = problem, request.algorithm, request
-        self.potential, self.generator = problem.potential, problem.generator(Stream.PILOT)
-        self.progress = progress
-        self.num_chains = 16 if self.potential.path == "loop" else size
-        self.auditor = Auditor(self.potential)
-        self._last_trial: Trial | None = None
-        self._noise, self._is_hopeless = 0.0, False
+    """`auditor` has seen all that the pilot did in its latest chart."""
+
+    def __init__(
+        self, problem: Problem, request: Request, progress: Progress, effort: Effort
+    ) -> None:
+        self._problem, self._request, self._progress = problem, request, progress
+        self._move, self._generator = request.algorithm.move, problem.generator(Stream.PILOT)
+        self._budget = Budget(problem, effort)
+        self.auditor = Auditor(problem.own_chart)
+        self._best_trial: Trial | None = None
+        self._is_hopeless = False
 
     def untuned(self) -> Settings:
         """The kernel exactly as asked for, with Pyro's defaults for whatever was left out."""
-        step_size = self.request.step_size or 1.0
-        metric = moved_like(self.request.metric or UnitMetric(), self.problem.probes)
-        num_steps = self.request.num_steps_for(step_size, 2 * math.pi)
+        step_size = self._request.step_size or 1.0
+        metric = moved_like(self._request.metric or UnitMetric(), self._problem.probes)
+        num_steps = self._request.num_steps_for(step_size, 2 * math.pi)
         return Settings(step_size, num_steps, step_size, metric=metric)
 
     def settings_without_warm_up(self, position: Tensor) -> Settings:
         """Only a step size that works at one point, as Pyro finds when given no warm-up."""
-        settings = self.untuned()
-        if not self.request.adapt_step_size:
+        request, settings, period = self._request, self.untuned(), 2 * math.pi
+        if not request.adapt_step_size:
             return settings
-        copies = position.repeat(8, 1)
-        settings = self._fit_scales(self.request, settings, settings.step_size, 2 * math.pi, copies)
-        num_steps = self.request.num_steps_for(settings.step_size, 2 * math.pi)
-        return replace(settings, num_steps=num_steps)
+        potential, copies = self._problem.potential, position.repeat(8, 1)
+        settings = fit_scales(
+            potential, request, settings, period, 0, copies, self._generator, self._progress
+        )
+        return replace(settings, num_steps=request.num_steps_for(settings.step_size, period))
 
     def settings(self, needs_starts: bool) -> Settings:
         """Everything but k, m and lag. It has starts, unless there was no need to explore."""
-        request, settings = self.request, self.untuned()
-        tunes_length = not (request.fixes_length or isinstance(self.algorithm.move, NoUTurn))
+        request, settings = self._request, self.untuned()
+        tunes_length = not (request.fixes_length or isinstance(self._move, NoUTurn))
         if not (needs_starts or tunes_length or request.adapt_step_size or request.adapts_metric):
             return settings
-        count = self._affordable(self.num_chains, 16, minimum=16)
-        starts = finite_starts(self.problem.starts, count, self.potential, self.generator)[0]
-        full_mass = request.full_mass if request.adapts_metric else None
-        found = explore(
-            self.potential, starts, full_mass, self.generator, self.progress, self.auditor
-        )
-        pool = found.history.positions[-4:].flatten(0, 1)
+        found, landscape, doubts = self._explore()
+        chart, pool, metric = found.chart, found.history.positions[-4:].flatten(0, 1), found.metric
+        offsets, most_width = pool - pool[0], math.inf
+        if landscape is not None:
+            chart, jump, pool, offsets, metric, _ = landscape
+            if jump.relabelling is not None or jump.num_modes > 1:
+                settings = replace(settings, jump=jump)
+                most_width = _MAX_WIDTH_AMONG_MODES if request.adapts_metric else math.inf
+        self._watch(chart)
+        own, noise = chart.to_own(pool), chart.potential.batched.rounding_noise(pool)
+        coarse = doubts_about_precision(chart, pool, noise)
+        doubts = pilot_warnings.most_telling(found, coarse, doubts)
+        if doubts:
+            self.auditor.check()  # or they may be about the wrong function
+            self._progress.warn(doubts)
+        metric = metric if request.adapts_metric else settings.metric
         settings = replace(
-            settings,
-            metric=found.metric if request.adapts_metric else settings.metric,
-            starts=pool,
-            warnings=doubts_about(found, self.potential),
+            settings, metric=metric, starts=own, warnings=doubts, centring=chart.centring
         )
-        self._noise, self._is_hopeless = (
-            self.potential.batched.rounding_noise(pool),
-            found.is_hopeless,
-        )
-        if (self.potential.flaw or self._is_hopeless) and tunes_length:
+
+        if (chart.potential.flaw or found.is_hopeless) and tunes_length:
             request = replace(request, num_steps=min(NUM_STEPS_IF_FLAWED, request.max_num_steps))
-        is_metropolis = isinstance(self.algorithm.move, Metropolis)
-        width = _widest_deviation(settings.metric.whiten(pool - pool[0]))
-        duration = width * (_METROPOLIS_DURATION if is_metropolis else _DURATION)
+        width = min(_widest_deviation(metric.whiten(offsets)), most_width)
+        duration = width * (
+            _METROPOLIS_DURATION if isinstance(self._move, Metropolis) else _DURATION
+        )
         if request.adapt_step_size:
             guess = found.step_size if request.adapts_metric else request.step_size or width / 4
-            settings = self._fit_scales(
-                request, settings, guess, duration, found.history.positions[-1]
+            settings = fit_scales(
+                chart.potential,
+                request,
+                replace(settings, step_size=guess),
+                duration,
+                noise + kink_noise(chart.centring),
+                pool[-self._budget.num_chains :],
+                self._generator,
+                self._progress,
             )
-        if not isinstance(self.algorithm.move, NoUTurn):
-            num_steps = request.num_steps_for(settings.step_size, duration)
-            settings = replace(settings, num_steps=num_steps)
+        if not isinstance(self._move, NoUTurn):
+            settings = replace(
+                settings, num_steps=request.num_steps_for(settings.step_size, duration)
+            )
+        # What is left of a funnel may hold a chain too seldom for a trial to show it.
+        if request.may_take_small_steps and chart.centring and (chart.centring.weights != 1).any():
+            settings = replace(settings, small_share=SMALL_SHARE)
         if (tunes_length or request.adapt_step_size) and not self._is_hopeless:
-            settings = self._search(settings, tunes_length)
+            self._progress.phase("Pilot: trying settings", self._budget.num_chains)
+            self._best_trial = search(
+                settings, self._trial, pool.shape[1], tunes_length, self._request, self._budget
+            )
+            settings = self._best_trial.settings
         return settings
 
     def meeting_times(self, settings: Settings, max_steps: int | None) -> Tensor:
         """At lag 1, from the distribution that the run itself will start from. All are finite."""
-        max_steps = max_steps or (_MAX_STEPS_IF_HOPELESS if self._is_hopeless else _MAX_STEPS)
-        trial = self._last_trial
-        if trial is None or trial.settings is not settings or trial.share_unmet:
-            trial = self._try(settings, max_steps, "Pilot: meeting times")
+        limit = max_steps or (_MAX_STEPS_IF_HOPELESS if self._is_hopeless else _MAX_STEPS)
+        trial = self._best_trial
+        if trial is None or trial.settings is not settings:
+            trial = self._trial(settings)
+        if not trial.is_over:
+            self._progress.phase("Pilot: meeting times", len(trial.meeting_times))
+            # Whoever fixed the kernel or the limit may know that pairs take long.
+            is_patient = max_steps is not None or not self._request.adapt_step_size
+            trial.wait(limit, math.inf if is_patient else self._budget.total / 2)
         if trial.share_unmet:
             self.auditor.check()
-            times, flaw = trial.meeting_times, self.potential.flaw
-            error = did_not_meet(times, max_steps, settings, self.request, flaw, "pilot ")
-            error.num_gradients = self.potential.num_gradients
-            raise error
+            chart = self.auditor.chart
+            cause = chart.potential.flaw or explain_separation(chart, trial.apart, settings)
+            raise pilot_warnings.did_not_meet(
+                trial.meeting_times,
+                trial.time,
+                trial.time >= limit,
+                settings,
+                self._request,
+                cause,
+                self._problem.num_gradients,
+            )
         return trial.meeting_times
 
-    def _affordable(self, count: int, num_points: int, minimum: int) -> int:
-        fitting = PILOT_BYTES // (2 * bytes_per_chain(num_points, self.problem.probes))
-        return max(minimum, min(count, fitting))
-
-    def _fit_scales(
-        self,
-        request: Request,
-        settings: Settings,
-        step_size: float,
-        duration: float,
-        position: Tensor,
-    ) -> Settings:
-        """Rejections go as the square of the step size, and the cube of the Langevin scale."""
-        potential = self.potential
-        pairing = Pairing.alone(len(position), self.generator)
-        state = settings.transition(self.algorithm, potential).dynamics.state_at(position)
-        noise = rejection_by_rounding(self._noise)
-        rejection = min(0.9, 1 - request.target_accept_prob + noise)
-        scale, num_close = step_size, 0
-        self.progress.phase("Pilot: step size", 5)
-        for _ in range(50):
-            num_steps = request.num_steps or min(request.num_steps_for(step_size, duration), 16)
-            trial = Settings(step_size, num_steps, scale, _JITTER, settings.metric)
-            before = potential.num_gradients
-            state, info = trial.transition(self.algorithm, potential)(state, pairing)
-            assert info.meeting_acceptance is not None
-            factor = _correction(info.acceptance, rejection, 2)
-            num_close += 0.7 < factor < 1.4
-            gain = 1 / max(1, num_close) ** 0.7
-            step_size *= factor**gain
-            step_size = min(max(step_size, request.min_stepsize), request.max_stepsize)
-            scale *= (
-                _correction(info.meeting_acceptance, 1 - _MEETING_ACCEPTANCE + noise, 3) ** gain
+    def _explore(self) -> tuple[Exploration, Landscape | None, list[str]]:
+        problem, request, generator = self._problem, self._request, self._generator
+        count = that_fit(self._budget.num_chains, 16, problem.probes, minimum=16)
+        starts = finite_starts(problem.starts, count, problem.potential, generator)[0]
+        explorer = Explorer(problem, request, starts, self._budget, generator)
+        found, landscape, others = explorer.run(self._progress, request.may_jump), None, None
+        self.auditor, self._is_hopeless = explorer.auditor, found.is_hopeless
+        if not found.is_hopeless:
+            self._progress.phase("Pilot: looking for other modes", 1)
+            others = find_other_modes(
+                found, self._budget.num_annealed * request.may_jump, generator
             )
-            scale = min(max(scale, step_size / 4), 2 * step_size)
-            self.progress.show(num_close)
-            if num_close == 5:
-                break
-        return replace(
-            settings,
-            step_size=step_size,
-            num_steps=max(1, (potential.num_gradients - before) // len(position) - 1),
-            meeting_scale=scale,
-            jitter=_JITTER,
-        )
+        if request.may_jump and (others is not None or found.is_split):
+            full_mass = request.full_mass if request.adapts_metric else None
+            try:
+                landscape = survey(problem, found, others, full_mass, generator)
+            except TooManyModes:
+                self._is_hopeless = True
+                return found, None, [pilot_warnings.too_many_modes(found)]
+            if landscape is None and found.is_split:
+                found = explorer.run(self._progress, stops_if_split=False)
+                self.auditor = explorer.auditor
+            others = None
+        return found, landscape, pilot_warnings.doubts_about(found, landscape, others)
 
-    def _search(self, settings: Settings, tunes_length: bool) -> Settings:
-        best = search(
-            settings,
-            lambda candidate: self._try(candidate, TRIAL_STEPS, "Pilot: trying settings"),
-            self.problem.probes.shape[1],
-            tunes_length,
-            self.request,
-        )
-        self._last_trial = best
-        return best.settings
+    def _watch(self, chart: Chart) -> None:
+        if chart is not self.auditor.chart:
+            self.auditor.check()
+            self.auditor = Auditor(chart)
 
-    def _try(self, settings: Settings, max_steps: int, phase: str) -> Trial:
-        starts = self.problem.starts if settings.starts is None else PoolStarts(settings.starts)
-        num_points = self.algorithm.move.points_held(settings.num_steps)
-        count = self._affordable(self.num_chains, num_points, minimum=4)
-        transition = settings.transition(self.algorithm, self.potential)
+    def _trial(self, settings: Settings) -> Trial:
+        problem = self._problem
+        self._watch(settings.chart_of(problem))
+        potential, num_points = (
+            self.auditor.chart.potential,
+            self._move.points_held(settings.num_steps),
+        )
+        # A quarter of the budget should see them through twenty steps.
+        affordable = self._budget.total // (4 * 20 * 2 * (settings.num_steps + 1))
+        count = min(self._budget.num_chains, max(_MIN_TRIAL_PAIRS, affordable))
+        transition = settings.transition(self._request.algorithm, potential)
         pairs = LaggedPairs(
             self.auditor.watching(transition),
-            starter(transition, starts, self.auditor),
-            count,
-            self.generator,
+            starter(problem, settings, transition, self.auditor),
+            that_fit(count, num_points, problem.probes, minimum=4),
+            self._generator,
             lag=1,
             horizon=0,
-            max_steps=max_steps,
+            max_steps=math.inf,
         )
-        before = self.potential.num_gradients
-        self.progress.phase(phase, count)
-        for moment in pairs:
-            self.potential.expect(settings.num_steps, len(moment.pairs))
-            self.progress.show(pairs.num_met, f"pairs met, step {moment.time}")
-        self.progress.show(pairs.num_met, "pairs met")
-        return Trial.of(settings, pairs, max_steps, self.potential.num_gradients - before)
+        return Trial(settings, pairs, potential, self._progress)
 
 
 def _widest_deviation(points: Tensor) -> float:
     """From the central 80%, which heavy tails do not inflate."""
     ordered, cut = points.sort(0).values, len(points) // 10
     return min(max(float((ordered[-1 - cut] - ordered[cut]).max()) / 2.56, 1e-30), 1e30)
-
-
-def _correction(acceptance: Tensor, wanted_rejection: float, order: int) -> float:
-    rejection = 1 - float(acceptance.mean())
-    if rejection > max(0.8, wanted_rejection + 0.05):
-        return 0.3
-    return min(3.0, (wanted_rejection / max(rejection, 1e-6)) ** (1 / order))

@@ -1,11 +1,14 @@
 """What the pilot gives reason to doubt, and why pairs may not have met, in plain words."""
 
+from typing import Any
+
 from torch import Tensor
 
 from ..exceptions import ChainsDidNotMeet
-from ..potentials.potential import Potential
-from ..potentials.precision import doubts_about_precision
+from .basins import MAX_MODES
 from .exploration import Exploration
+from .history import History
+from .modes import Landscape
 from .settings import Request, Settings
 
 IMPROPER = "The posterior is improper"
@@ -15,53 +18,87 @@ _SEVERAL_MODES = (
 )
 
 
-def doubts_about(exploration: Exploration, potential: Potential) -> tuple[str, ...]:
-    positions, layout = exploration.history.positions, potential.density.layout
-    if exploration.improper_coordinate is not None:
+def most_telling(found: Exploration, coarse: list[str], others: list[str]) -> tuple[str, ...]:
+    """Whatever else goes wrong follows from an improper posterior, or from crippling rounding."""
+    if found.improper_coordinate is not None:
+        label = found.chart.potential.density.layout.label(found.improper_coordinate)
         return (
-            f"{IMPROPER}: its density does not fall as "
-            f"{layout.label(exploration.improper_coordinate)} runs off, so it has no finite mass "
+            f"{IMPROPER}: its density does not fall as {label} runs off, so it has no finite mass "
             "and no expectations. Give that site a proper prior.",
         )
-    doubts = doubts_about_precision(potential, positions.flatten(0, 1))
-    if exploration.is_hopeless and doubts:  # whatever else went wrong follows from it
-        return tuple(doubts)
-    if exploration.persistence > 0.8:
+    return (*coarse,) if found.is_hopeless and coarse else (*coarse, *others)
+
+
+def doubts_about(
+    found: Exploration, landscape: Landscape | None, others: History | None
+) -> list[str]:
+    """`others` are chains in modes that no jump leads to."""
+    layout, doubts = found.chart.potential.density.layout, []
+    if landscape is None and found.persistence > 0.8:
         doubts.append(
-            f"The pilot chains disagree about {layout.label(exploration.slowest_coordinate)}: each "
+            f"The pilot chains disagree about {layout.label(found.slowest_coordinate)}: each "
             f"stays near its own value, so the error bar may be too small. {_SEVERAL_MODES}"
         )
-    elif not exploration.has_converged:
+    elif not found.has_converged:
         doubts.append(
             "The pilot chains were still drifting when the pilot ended, so the error bar may be "
             "too small. Check that the posterior is proper, or start nearer with initial_params."
         )
-    if exploration.other_mode is not None:
-        centre = positions[-1].mean(0)
-        index = int(((exploration.other_mode - centre) / positions[-1].std(0)).abs().argmax())
+    if landscape is not None and landscape.may_lack_modes:
+        doubts.append(
+            f"The pilot found {landscape.jump.num_modes} modes, one of them only once, so there "
+            "may be more, which the estimate and its error bar ignore. Compare runs with other "
+            "seeds, or start chains in all modes with init."
+        )
+    if others is not None:
+        usual = found.chart.to_own(found.history.positions[-1])
+        other, centre = (
+            found.chart.to_own(others.centres()[others.log_mass().argmax()]),
+            usual.mean(0),
+        )
+        index = int(((other - centre) / usual.std(0)).abs().argmax())
         doubts.append(
             f"A pilot chain started far out found another mode, with unconstrained "
-            f"{layout.label(index)} near {exploration.other_mode[index]:.3g} instead of "
-            f"{centre[index]:.3g}. The estimate and its error bar may ignore it. {_SEVERAL_MODES}"
+            f"{layout.label(index)} near {other[index]:.3g} instead of {centre[index]:.3g}. The "
+            "estimate and its error bar may ignore it. Leave mode_jumps and adapt_step_size on, so "
+            "that chains can jump there."
         )
-    return tuple(doubts)
+    return doubts
+
+
+def too_many_modes(found: Exploration) -> str:
+    label = found.chart.potential.density.layout.label(found.slowest_coordinate)
+    return (
+        f"The pilot chains disagree about {label}, and lie in more than {MAX_MODES} modes, too "
+        f"many to jump between. {_SEVERAL_MODES}"
+    )
 
 
 def did_not_meet(
-    times: Tensor, max_steps: int, settings: Settings, request: Request, flaw: str, phase: str = ""
+    times: Tensor,
+    num_steps: int,
+    is_at_limit: bool,
+    settings: Settings,
+    request: Request,
+    cause: str,
+    num_gradients: int,
+    replicates: Any = None,
 ) -> ChainsDidNotMeet:
-    """The caller adds the cost, and any replicates. `flaw` is the potential's."""
+    """Without `replicates`, the pairs were the pilot's."""
     met = times[times.isfinite()]
     if request.adapt_step_size and request.adapts_metric:
         remedy = "reparameterise the model, and check that it is proper and has one mode"
     else:
         remedy = "change step_size and num_steps, or leave them and the metric to the pilot"
     slowest = f" The slowest of the others met at step {met.max():.0f}." if len(met) else ""
+    when = f"max_steps = {num_steps} coupled steps"
+    if not is_at_limit:
+        when = f"{num_steps} coupled steps, and had stopped closing in"
     # A known cause takes the place of general advice.
-    causes = " ".join([flaw, *settings.warnings]).strip()
+    advice = " ".join(settings.warnings) or f"Raise max_steps, or {remedy}."
     message = (
-        f"{len(times) - len(met)} of {len(times)} {phase}pairs had "
-        f"not met after max_steps = {max_steps} coupled steps, and leaving them out would bias "
-        f"the mean.{slowest} {causes or f'Raise max_steps, or {remedy}.'}"
+        f"{len(times) - len(met)} of {len(times)} {'pilot ' * (replicates is None)}pairs had not "
+        f"met after {when}, and leaving them out would bias the mean.{slowest} "
+        + f"{cause} {advice}".strip()
     )
-    return ChainsDidNotMeet(message, times, settings=settings)
+    return ChainsDidNotMeet(message, times, replicates, settings, num_gradients)

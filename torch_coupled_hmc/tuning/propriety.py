@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..potentials.potential import Potential
+from .history import History
 from .metric_fit import MAX_DENSE_DIMENSION
-from .modes import History
 
 # Only chains that have come this far raise the question. On a log scale it is near overflow.
 _FAR_OUT = 30.0

@@ -3,88 +3,51 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
-from torch import Tensor
-
-from ..estimation.pairs import LaggedPairs
+from .budget import Budget
 from .settings import Request, Settings
+from .trials import Trial
 
-TRIAL_STEPS = 60
-_MAX_TRIALS = 7
-# Factors on the step size and on the duration of a trajectory.
-_LONGER, _FINER, _SHORTER = (1.0, 2.0), (0.5, 1.0), (1.0, 0.5)
-
-
-class Trial(NamedTuple):
-    settings: Settings
-    meeting_times: Tensor
-    typical_time: float
-    gradients_per_step: float
-    divergence_rate: float
-
-    @classmethod
-    def of(
-        cls, settings: Settings, pairs: LaggedPairs, max_steps: int, num_gradients: int
-    ) -> "Trial":
-        # The slow pairs set k and m, so they count for more than their share.
-        typical_time = float(pairs.meeting_times.clamp(max=2 * max_steps).square().mean().sqrt())
-        # A single divergence may be chance.
-        rate = max(0, int(pairs.num_divergences) - 1) / pairs.num_transitions
-        per_step = num_gradients / pairs.num_transitions
-        return cls(settings, pairs.meeting_times, typical_time, per_step, rate)
-
-    @property
-    def share_unmet(self) -> float:
-        return float(self.meeting_times.isinf().double().mean())
-
-    @property
-    def cost(self) -> float:
-        """Divergences mark places where a chain can stick, which too few pairs would show."""
-        return self.typical_time * self.gradients_per_step * (1 + 1000 * self.divergence_rate)
-
-    def improves_on(self, other: "Trial") -> bool:
-        if max(self.share_unmet, other.share_unmet) > 0.2:
-            # The cost of pairs that have not met is unknown, and may be far more than it seems.
-            gain = other.share_unmet - self.share_unmet
-            if abs(gain) > 0.1 or self.share_unmet > 0.9:
-                return gain > 0.05
-        return self.cost < 0.8 * other.cost
+_MIN_TRIAL_STEPS, _MAX_TRIAL_STEPS = 20, 60
+_SHARE_FOR_A_TRIAL = 0.15
+_LONGER, _FINER, _SHORTER = "longer", "finer", "shorter"
+# On the step size, and on the duration of a trajectory.
+_FACTORS = {_LONGER: (1.0, 2.0), _FINER: (0.5, 1.0), _SHORTER: (1.0, 0.5)}
+_OPPOSITES = {_LONGER: _SHORTER, _SHORTER: _LONGER}
 
 
 def search(
     settings: Settings,
-    try_out: Callable[[Settings], Trial],
+    start: Callable[[Settings], Trial],
     dimension: int,
     tunes_length: bool,
     request: Request,
+    budget: Budget,
 ) -> Trial:
-    """Follow each change for as long as it helps."""
+    """Follow each change for as long as it helps, and the budget lasts."""
     # Twice what a well-tuned Gaussian takes. Below that, another length could gain little.
     slow_time = 10 + 2.8 * math.log(dimension)
-    best = base = try_out(settings)
-    changes = [_LONGER, _FINER, _SHORTER]
-    if best.divergence_rate:
-        changes = [_FINER, _SHORTER, _LONGER]
+    best = base = _run(start(settings), None, budget)
+    changes = [_FINER, _SHORTER, _LONGER] if best.divergence_rate else [_SHORTER, _LONGER, _FINER]
+    if best.share_unmet > 0.9:
+        changes = [_LONGER, _FINER, _SHORTER]
     allowed = [_FINER] * request.adapt_step_size + [_LONGER, _SHORTER] * tunes_length
     changes = [change for change in changes if change in allowed]
-    num_trials = 0
-    while changes and num_trials < _MAX_TRIALS:
+    while changes and budget.share_spent < 1 - _SHARE_FOR_A_TRIAL:
         change, is_slow = changes[0], best.typical_time > slow_time
         is_promising = {
             _LONGER: is_slow,
             _SHORTER: is_slow and base is best,
-            _FINER: best.divergence_rate > 5e-4 or best.share_unmet > 0.1,
+            _FINER: best.divergence_rate > 5e-4 or best.typical_time > 3 * slow_time,
         }
         candidate = _changed(base.settings, change, request)
         if candidate is None or not is_promising[change]:
             changes.pop(0)
             continue
-        trial = try_out(candidate)
-        num_trials += 1
+        trial = _run(start(candidate), best, budget)
         if trial.improves_on(best):
             best = base = trial
-            changes = [other for other in changes if other != (1.0, 1 / change[1])]
+            changes = [other for other in changes if other != _OPPOSITES.get(change)]
         elif min(trial.share_unmet, best.share_unmet) > 0.9 and change != _SHORTER:
             # With nothing meeting there is no slope to follow: go on, by turns longer and finer.
             base, changes = trial, [*changes[1:], change]
@@ -93,8 +56,20 @@ def search(
     return best
 
 
-def _changed(settings: Settings, change: tuple[float, float], request: Request) -> Settings | None:
-    step_factor, duration_factor = change
+def _run(trial: Trial, rival: Trial | None, budget: Budget) -> Trial:
+    """It is dropped once it could not beat its rival even if all its pairs met at once."""
+    ceiling = math.inf if rival is None or rival.share_unmet > 0.9 else 0.8 * rival.cost
+    while not trial.is_over and trial.time < _MAX_TRIAL_STEPS:
+        trial.step()
+        has_had_its_share = trial.num_gradients > _SHARE_FOR_A_TRIAL * budget.total
+        is_long_enough = trial.time >= _MIN_TRIAL_STEPS and has_had_its_share
+        if is_long_enough or (trial.time > 0 and trial.least_cost > ceiling):
+            break
+    return trial
+
+
+def _changed(settings: Settings, change: str, request: Request) -> Settings | None:
+    step_factor, duration_factor = _FACTORS[change]
     step_size = settings.step_size * step_factor
     num_steps = request.num_steps or math.ceil(settings.num_steps * duration_factor / step_factor)
     if step_size < request.min_stepsize or num_steps > (request.num_steps or request.max_num_steps):

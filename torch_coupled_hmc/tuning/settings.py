@@ -3,13 +3,21 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import validation
-from ..dynamics.metric import METRICS, Metric, UnitMetric, kind_of, moved_like
+from ..dynamics.metric import METRICS, DiagonalMetric, Metric, UnitMetric, kind_of, moved_like
 from ..dynamics.trajectory import Dynamics
+from ..potentials.centring import Centring
+from ..potentials.chart import Chart
 from ..potentials.potential import Potential
+from ..potentials.problem import Problem
+from ..transitions.jumps import Jump
+from ..transitions.mixture import Mixture
+from ..transitions.relabelling import Relabelling
 from ..transitions.transition import Algorithm, Transition
+from ..trees import map_tensors, tensors
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,23 @@ class Request:
     target_accept_prob: float
     min_stepsize: float
     max_stepsize: float
+    # Pickled kernels of earlier releases lack these.
+    partial_centring: bool = True
+    small_steps: bool = True
+    mode_jumps: bool = True
+
+    @property
+    def may_recentre(self) -> bool:
+        """A metric that is given, or is unit, is for the model's own coordinates."""
+        return self.partial_centring and self.adapt_step_size and self.adapts_metric
+
+    @property
+    def may_take_small_steps(self) -> bool:
+        return self.small_steps and self.adapt_step_size
+
+    @property
+    def may_jump(self) -> bool:
+        return self.mode_jumps and self.adapt_step_size
 
     @property
     def adapts_metric(self) -> bool:
@@ -56,6 +81,10 @@ class Settings:
         jitter: Each pair multiplies both scales, at each step, by a factor this close to 1.
         starts: Flat unconstrained points, from which chains start unless `init` is given.
         warnings: The pilot's doubts, repeated by each run that uses these settings.
+        small_share: The share of steps in which both scales shrink, by up to a hundredfold.
+        centring: The coordinates in which chains move, if not the model's own. `metric` and `jump`
+            are in those, but `starts` never are.
+        jump: The move between modes, if several were found.
     """
 
     step_size: float
@@ -68,6 +97,9 @@ class Settings:
     m: int | None = None
     lag: int | None = None
     warnings: tuple[str, ...] = ()
+    small_share: float = 0.0
+    centring: Centring | None = None
+    jump: Jump | None = None
 
     def __post_init__(self) -> None:
         validation.positive("step_size", self.step_size)
@@ -75,28 +107,50 @@ class Settings:
         validation.integer("num_steps", self.num_steps, 1)
         if self.jitter:
             validation.probability("jitter", self.jitter)
+        if self.small_share:
+            validation.probability("small_share", self.small_share)
 
     @property
     def inverse_mass_matrix(self) -> Tensor | None:
-        """Of shape ``[d]`` or ``[d, d]``; None for the identity."""
-        return self.metric.inverse_mass_matrix()
+        """Of shape ``[d]`` or ``[d, d]``; None for the identity. It is in the model's own space.
+
+        A metric for recentred coordinates has no equal there, so the starts' variances stand in.
+        """
+        if self.centring is None or self.starts is None or (self.centring.weights == 1).all():
+            return self.metric.inverse_mass_matrix()
+        variances = self.starts.var(0)
+        if isinstance(self.metric, DiagonalMetric):
+            return variances
+        shrinkage = min(1.0, len(variances) / len(self.starts))
+        return torch.atleast_2d(self.starts.T.cov()).lerp(variances.diag(), shrinkage)
+
+    def chart_of(self, problem: Problem) -> Chart:
+        return problem.chart(self.centring, self.starts)
 
     def transition(
         self, algorithm: Algorithm, potential: Potential, fuses: bool = False
     ) -> Transition:
         dynamics = Dynamics(potential, self.metric, fuses)
-        return Transition(
-            algorithm, dynamics, self.step_size, self.num_steps, self.meeting_scale, self.jitter
-        )
+        scales = self.step_size, self.num_steps, self.meeting_scale
+        return Transition(algorithm, dynamics, *scales, self.jitter, self.small_share, self.jump)
 
     def moved_like(self, position: Tensor) -> "Settings":
-        if self.starts is not None and self.starts.shape[1] != position.shape[-1]:
+        held = [
+            self.starts,
+            self.centring and self.centring.weights,
+            self.jump and self.jump.mixture.means,
+        ]
+        if sizes := {part.shape[-1] for part in tensors(held)} - {position.shape[-1]}:
             raise ValueError(
-                f"These settings were tuned in dimension {self.starts.shape[1]}, but this model "
+                f"These settings were tuned in dimension {min(sizes)}, but this model "
                 f"has dimension {position.shape[-1]}. Leave settings out, to tune afresh."
             )
-        starts = None if self.starts is None else self.starts.to(position)
-        return replace(self, metric=moved_like(self.metric, position), starts=starts)
+        starts, centring, jump = map_tensors(
+            lambda part: part.to(position if part.is_floating_point() else position.device),  # type: ignore[call-overload]
+            (self.starts, self.centring, self.jump),
+        )
+        metric = moved_like(self.metric, position)
+        return replace(self, metric=metric, starts=starts, centring=centring, jump=jump)
 
     def to_record(self) -> dict[str, Any]:
         record = {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -106,6 +160,13 @@ class Settings:
     def from_record(cls, record: dict[str, Any]) -> "Settings":
         kind, *parts = record["metric"]
         record = record | {"metric": METRICS[kind](*parts), "warnings": tuple(record["warnings"])}
+        if record.get("centring"):
+            record["centring"] = Centring(*record["centring"])
+        if record.get("jump"):
+            mixture, labels, *words = record["jump"]
+            record["jump"] = Jump(
+                Mixture(*mixture), labels and Relabelling(*labels), *map(tuple, words)
+            )
         return cls(**record)
 
     def __repr__(self) -> str:
@@ -114,5 +175,6 @@ class Settings:
             f"Settings(step_size={self.step_size:.4g}, num_steps={self.num_steps}, "
             f"meeting_scale={self.meeting_scale:.4g}, jitter={self.jitter}, "
             f"metric=<{kind_of(self.metric)}>, starts={starts}, k={self.k}, m={self.m}, "
-            f"lag={self.lag})"
+            f"lag={self.lag}, small_share={self.small_share}, "
+            f"centring={self.centring and '<fitted>'}, jump={self.jump and '<fitted>'})"
         )

@@ -15,20 +15,32 @@ def with_window(
     m: int | None,
     lag: int | None,
     meeting_times: Callable[[], Tensor],
+    gradients_per_pair: Callable[[], float],
 ) -> Settings:
-    """What is given comes first, then what `settings` hold, and only then the pilot."""
+    """What is given comes first, then what `settings` hold, and only then the pilot.
+
+    `gradients_per_pair` is what the run can afford, once the pilot is done.
+    """
     k, m = settings.k if k is None else k, settings.m if m is None else m
     lag = lag or settings.lag
     if k is None or m is None or lag is None:
-        usual = math.ceil(meeting_times().quantile(0.99))
-        k = k if k is not None else usual if m is None else min(usual, m // 2)
-        m = m if m is not None else _usual_horizon(max(k, usual))
+        times = meeting_times()
+        usual = math.ceil(times.quantile(0.99))
+        if m is None:
+            per_step = settings.num_steps + 1 + (settings.jump is not None)
+            affordable = gradients_per_pair() / per_step - float(times.mean())
+            # The slowest pairs then add some variance, but less than a shorter average would.
+            usual = max(math.ceil(times.quantile(0.9)), int(min(usual, affordable / 2)))
+            burn_in = max(k or 0, usual)
+            m = max(math.ceil(1.5 * burn_in), int(min(usual_horizon(burn_in), affordable)))
+            k = usual if k is None else k
+        k = min(usual, m // 2) if k is None else k
         lag = lag or usual
     if k > m:
         raise ValueError(f"k = {k} exceeds m = {m}, one of them from settings. Give both.")
     return replace(settings, k=k, m=m, lag=lag)
 
 
-def _usual_horizon(burn_in: int) -> int:
+def usual_horizon(burn_in: int) -> int:
     """Ten burn-ins make their cost small. Where they are long, five keep the wait bearable."""
     return max(5 * burn_in, min(10 * burn_in, 300))

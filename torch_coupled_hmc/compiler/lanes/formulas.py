@@ -1,0 +1,141 @@
+"""Operations that have no kernel, in terms of those that do. torch's decompositions do the rest."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..internals import aten
+
+
+def _small(x: Tensor) -> Tensor:
+    """The one exponential that a logistic term and its gradient need."""
+    return x.abs().neg().exp()
+
+
+def _log_sigmoid(x: Tensor) -> Tensor:
+    return x.clamp(max=0) - _small(x).log1p()
+
+
+def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
+    x = x if min is None else torch.maximum(x, _like(x, min))
+    return x if max is None else torch.minimum(x, _like(x, max))
+
+
+def _like(x: Tensor, value: Any) -> Tensor:
+    return (
+        value
+        if isinstance(value, Tensor)
+        else torch.full((), value, dtype=torch.result_type(x, value))
+    )
+
+
+def _power(x: Tensor, exponent: float) -> Tensor:
+    if exponent < 0 and exponent in (-0.5, -1, -2, -3):
+        return 1 / _power(x, -exponent)
+    if exponent in (1, 2, 3, 4):
+        return x if exponent == 1 else x * _power(x, exponent - 1)
+    return x.sqrt() if exponent == 0.5 else x ** _like(x, exponent)
+
+
+def _logsumexp(x: Tensor, dim: list[int], keepdim: bool = False) -> Tensor:
+    top = x.amax(dim, keepdim=True)
+    top = top.masked_fill(top.abs() == torch.inf, 0)
+    total = (x - top).exp().sum(dim, keepdim=keepdim)
+    return total.log() + top.reshape(total.shape)
+
+
+def _logaddexp(x: Tensor, y: Tensor) -> Tensor:
+    return torch.maximum(x, y) + _small((x - y).masked_fill(x == y, 0)).log1p()
+
+
+def _logistic_loss(
+    x: Tensor, y: Tensor, weight: Any = None, pos_weight: Any = None, reduction: int = 1
+) -> Tensor:
+    positive = (
+        _log_sigmoid(x) if pos_weight is None else _log_sigmoid(x) * ((pos_weight - 1) * y + 1)
+    )
+    loss = (1 - y) * x - positive
+    loss = loss if weight is None else loss * weight
+    return (loss, loss.mean(), loss.sum())[reduction]
+
+
+def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
+    total = x.sum(dim, keepdim=keepdim, dtype=dtype)
+    return total / (x.numel() // total.numel())
+
+
+def _max(x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+    top, size = x.amax(dim, keepdim=True), x.shape[dim]
+    places = torch.arange(size, dtype=x.dtype).view(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
+    first = places.where(x == top, size).amin(dim, keepdim)
+    return top.reshape(first.shape), first
+
+
+def _min(x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+    top, first = _max(-x, dim, keepdim)
+    return -top, first
+
+
+def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
+    lower = factor.mT if upper else factor
+    half = torch.linalg.solve_triangular(lower, right, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)
+
+
+def _cholesky_inverse(factor: Tensor, upper: bool = False) -> Tensor:
+    return _cholesky_solve(torch.eye(factor.shape[-1], dtype=factor.dtype), factor, upper)
+
+
+def _axes(dim: Any) -> Any:
+    return [] if dim is None else dim
+
+
+FORMULAS: dict[Any, Callable[..., Any]] = {
+    aten.all: lambda x, dim=None, keepdim=False: (x == 0).sum(_axes(dim), keepdim) == 0,
+    aten.amin: lambda x, dim=(), keepdim=False: -(-(x + 0.0)).amax(dim, keepdim),
+    aten.any: lambda x, dim=None, keepdim=False: (x != 0).sum(_axes(dim), keepdim) != 0,
+    aten.atan: lambda x: torch.atan2(x, _like(x, 1.0)),
+    aten.binary_cross_entropy_with_logits: _logistic_loss,
+    aten.ceil: lambda x: -(-x).floor(),
+    aten.cholesky_inverse: _cholesky_inverse,
+    aten.cholesky_solve: _cholesky_solve,
+    aten.clamp: _clamp,
+    aten.clamp_max: lambda x, max: _clamp(x, None, max),
+    aten.clamp_min: _clamp,
+    aten.copy: lambda x, source, non_blocking=False: source.to(x.dtype).expand(x.shape),
+    aten.dot: lambda x, y: (x * y).sum(),
+    aten.ge: lambda x, y: _like(x, y) <= x,
+    aten.gt: lambda x, y: _like(x, y) < x,
+    aten.isinf: lambda x: x.abs() == torch.inf,
+    aten.isnan: lambda x: x != x,
+    aten.log_sigmoid_forward: lambda x: (_log_sigmoid(x), x),
+    aten.logaddexp: _logaddexp,
+    aten.logical_and: lambda x, y: (x != 0) * (y != 0),
+    aten.logical_not: lambda x: x == 0,
+    aten.logical_or: lambda x, y: (x != 0) + (y != 0),
+    aten.logical_xor: lambda x, y: (x != 0) != (y != 0),
+    aten.logsumexp: _logsumexp,
+    aten.masked_fill: lambda x, mask, value: torch.where(mask, _like(x, value), x),
+    aten.max.default: lambda x: x.amax(),
+    aten.max.dim: _max,
+    aten.mean: _mean,
+    aten.min.default: lambda x: x.amin(),
+    aten.min.dim: _min,
+    aten.mv: lambda matrix, vector: matrix.mm(vector[:, None])[:, 0],
+    aten.pow.Tensor_Scalar: _power,
+    aten.reciprocal: lambda x: _like(x, 1.0) / x,
+    aten.rsqrt: lambda x: 1 / x.sqrt(),
+    aten.rsub: lambda x, y, alpha=1: torch.sub(_like(x, y), x, alpha=alpha),
+    aten.sigmoid: lambda x: torch.where(x >= 0, 1, _small(x)) / (1 + _small(x)),
+    aten.sign: lambda x: (x > 0).to(x.dtype) - (x < 0).to(x.dtype),
+    aten.sgn: torch.sign,
+}
+# For booleans only.
+BITWISE: dict[Any, Callable[..., Any]] = {
+    aten.bitwise_and: torch.logical_and,
+    aten.bitwise_not: torch.logical_not,
+    aten.bitwise_or: torch.logical_or,
+    aten.bitwise_xor: torch.logical_xor,
+}

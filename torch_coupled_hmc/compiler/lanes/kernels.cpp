@@ -1,0 +1,203 @@
+// The kernels of `lanes`, and the loop that runs a program of them. A slot holds one number for
+// each of eight rows. No lane reads another, so a row's result does not depend on its batch.
+#include <math.h>
+#include <stdint.h>
+#ifdef _OPENMP
+#include <omp.h>
+#else
+static int omp_get_thread_num() { return 0; }
+#endif
+
+#ifdef VECTOR_MATH  // glibc has these, but declares them only under -ffast-math
+#define VECTOR(name) extern "C" __attribute__((simd("notinbranch"))) double name(double) noexcept;
+VECTOR(exp) VECTOR(expm1) VECTOR(log) VECTOR(log1p) VECTOR(tanh)
+VECTOR(sin) VECTOR(cos) VECTOR(erf) VECTOR(erfc)
+#endif
+
+constexpr int LANES = 8, BLOCK = 8;
+typedef double Slot __attribute__((vector_size(8 * LANES)));
+constexpr Slot ZERO = {}, ONE = {1, 1, 1, 1, 1, 1, 1, 1};
+
+static double log_gamma(double x) {
+  int sign;
+  return lgamma_r(x, &sign);
+}
+
+// By reflection, recurrence and the asymptotic series.
+static double digamma(double x) {
+  if (x == 0) return copysign(INFINITY, -x);
+  if (x < 0) return x == trunc(x) ? NAN : digamma(1 - x) - M_PI / tan(M_PI * (x - trunc(x)));
+  double sum = 0;
+  for (; x < 12; x += 1) sum -= 1 / x;
+  double z = 1 / (x * x);
+  double tail = 1. / 240 - z * (1. / 132 - z * (691. / 32760));
+  return sum + log(x) - 0.5 / x - z * (1. / 12 - z * (1. / 120 - z * (1. / 252 - z * tail)));
+}
+
+#define OF_SLOTS(X)                                                                       \
+  X(add, a + b) X(sub, a - b) X(mul, a * b) X(div, a / b) X(neg, -a) X(copy, a)           \
+  X(lt, a < b ? ONE : ZERO) X(le, a <= b ? ONE : ZERO) X(eq, a == b ? ONE : ZERO)         \
+  X(ne, a != b ? ONE : ZERO) X(where, a != ZERO ? b : c)                                  \
+  X(minimum, (a < b) | (a != a) ? a : b) X(maximum, (a > b) | (a != a) ? a : b)
+#define OF_NUMBERS(X)                                                                     \
+  X(abs, fabs(x)) X(sqrt, sqrt(x)) X(floor, floor(x)) X(trunc, trunc(x)) X(exp, exp(x))   \
+  X(expm1, expm1(x)) X(log, log(x)) X(log1p, log1p(x)) X(tanh, tanh(x)) X(sin, sin(x))    \
+  X(cos, cos(x)) X(erf, erf(x)) X(erfc, erfc(x)) X(lgamma, log_gamma(x))                  \
+  X(digamma, digamma(x)) X(pow, pow(x, y)) X(atan2, atan2(x, y)) X(sinh, sinh(x))         \
+  X(cosh, cosh(x)) X(tan, tan(x)) X(asinh, asinh(x)) X(narrow, (float)x)
+#define OTHERS(X)                                                                         \
+  X(load, ) X(gather, ) X(sum, ) X(amax, ) X(cumsum, ) X(product, ) X(data_product, )     \
+  X(cholesky, ) X(solve, )
+
+#define ENUMERATE(name, _) op_##name,
+enum { OF_SLOTS(ENUMERATE) OF_NUMBERS(ENUMERATE) OTHERS(ENUMERATE) };
+#define SPELL(name, _) #name " "
+extern "C" const char* kernel_names() { return OF_SLOTS(SPELL) OF_NUMBERS(SPELL) OTHERS(SPELL); }
+
+// Element i of the tile that begins at `start` is slot `base + start * advance + i * stride`.
+struct Operand { int32_t base, stride, advance; };
+struct Instruction { int32_t kernel, count, table, inner, columns; Operand out, in[3]; };
+// Its instructions all finish one tile of their elements before any begins the next.
+struct Loop { int32_t begin, end, count, tile; };
+struct Program {
+  const Instruction* instructions;
+  const Loop* loops;
+  const int32_t* tables;
+  const double* data;
+  const int32_t* output_sizes;  // the first tables list the outputs' slots
+  int64_t num_loops, num_outputs, num_slots, dimension;
+};
+
+// `left` is packed as [rows / BLOCK, inner, BLOCK].
+template <class Entry>
+static void multiply(Slot* out, const Entry* left, const Slot* right, int rows, int inner, int n) {
+  for (int row = 0; row < rows; row += BLOCK, left += BLOCK * inner)
+    for (int column = 0; column < n; column++) {
+      Slot sums[BLOCK] = {};
+      for (int k = 0; k < inner; k++) {
+#pragma GCC unroll 8
+        for (int i = 0; i < BLOCK; i++) sums[i] += left[k * BLOCK + i] * right[k * n + column];
+      }
+      for (int i = 0; i < BLOCK; i++) out[(row + i) * n + column] = sums[i];
+    }
+}
+
+// The slot after the factor tells whether it failed.
+static void cholesky(Slot* out, const Slot* matrix, int n) {
+  out[n * n] = ZERO;
+  for (int j = 0; j < n; j++) {
+    Slot inverse = ONE;
+    for (int i = 0; i < j; i++) out[i * n + j] = ZERO;
+    for (int i = j; i < n; i++) {
+      Slot rest = matrix[i * n + j];
+      for (int k = 0; k < j; k++) rest -= out[i * n + k] * out[j * n + k];
+      if (i == j) {
+        out[n * n] = rest > ZERO ? out[n * n] : ONE;
+        for (int lane = 0; lane < LANES; lane++) rest[lane] = sqrt(rest[lane]);
+        inverse = 1 / rest;
+      }
+      out[i * n + j] = i == j ? rest : rest * inverse;
+    }
+  }
+}
+
+static void solve(Slot* out, const Slot* lower, const Slot* right, int n, int columns) {
+  for (int i = 0; i < n; i++) {
+    Slot inverse = 1 / lower[i * n + i];
+    for (int j = 0; j < columns; j++) {
+      Slot rest = right[i * columns + j];
+      for (int k = 0; k < i; k++) rest -= lower[i * n + k] * out[k * columns + j];
+      out[i * columns + j] = rest * inverse;
+    }
+  }
+}
+
+static inline void execute(const Program& program, const Instruction& step, Slot* slots,
+                           int start, int count) {
+  auto first = [&](const Operand& of) { return slots + of.base + (int64_t)start * of.advance; };
+  Slot *out = first(step.out), *pa = first(step.in[0]), *pb = first(step.in[1]);
+  Slot* pc = first(step.in[2]);
+  const int64_t sa = step.in[0].stride, sb = step.in[1].stride, sc = step.in[2].stride;
+  const int32_t* table = program.tables + step.table + start;
+  const double* data = program.data + step.table;
+#define EACH for (int64_t i = 0; i < count; i++)
+#define ON_SLOTS(name, formula)                                                           \
+  case op_##name:                                                                         \
+    EACH {                                                                                \
+      const Slot &a = pa[i * sa], &b = pb[i * sb], &c = pc[i * sc];                       \
+      out[i] = formula;                                                                   \
+    }                                                                                     \
+    break;
+#define ON_NUMBERS(name, formula)                                                         \
+  case op_##name:                                                                         \
+    EACH {                                                                                \
+      const double *a = (double*)(pa + i * sa), *b = (double*)(pb + i * sb);              \
+      _Pragma("omp simd simdlen(8)") for (int lane = 0; lane < LANES; lane++) {           \
+        const double x = a[lane], y = b[lane];                                            \
+        ((double*)(out + i))[lane] = formula;                                             \
+      }                                                                                   \
+    }                                                                                     \
+    break;
+  switch (step.kernel) {
+    OF_SLOTS(ON_SLOTS)
+    OF_NUMBERS(ON_NUMBERS)
+    case op_load: EACH out[i] = data[start + i] * ONE; break;
+    case op_gather: EACH out[i] = slots[table[i]]; break;
+    case op_sum:  // into `inner` slots; a run of terms for one slot stays in a register
+      if (!start) for (int i = 0; i < step.inner; i++) out[i] = ZERO;
+      for (int64_t i = 0; i < count;) {
+        const int32_t target = table[i];
+        Slot total = pa[i * sa];
+        while (++i < count && table[i] == target) total += pa[i * sa];
+        out[target] += total;
+      }
+      break;
+    case op_amax:
+      if (!start) for (int i = 0; i < step.inner; i++) out[i] = -INFINITY * ONE;
+      EACH {
+        const Slot a = pa[i * sa], b = out[table[i]];
+        out[table[i]] = (a > b) | (a != a) ? a : b;
+      }
+      break;
+    case op_cumsum:
+      for (int64_t row = 0; row < count; row += step.inner) {
+        Slot total = ZERO;
+        for (int64_t i = row; i < row + step.inner; i++) out[i] = total += pa[i];
+      }
+      break;
+    case op_product: multiply(out, pb, pa, count, step.inner, step.columns); break;
+    case op_data_product: multiply(out, data, pa, count, step.inner, step.columns); break;
+    case op_cholesky: cholesky(out, pa, count); break;
+    case op_solve: solve(out, pa, pb, count, step.columns); break;
+  }
+}
+
+// `memory` has `num_slots` for each thread. The point takes the first slots.
+extern "C" void run(const Program& program, const double* points, int64_t num_rows,
+                    double** outputs, Slot* memory, int num_threads) {
+#pragma omp parallel for schedule(dynamic) num_threads(num_threads) if (num_threads > 1)
+  for (int64_t first = 0; first < num_rows; first += LANES) {
+    Slot* slots = memory + omp_get_thread_num() * program.num_slots;
+    const int used = num_rows - first < LANES ? num_rows - first : LANES;
+    for (int lane = 0; lane < LANES; lane++) {
+      const double* row = points + (first + (lane < used ? lane : 0)) * program.dimension;
+      for (int64_t i = 0; i < program.dimension; i++) slots[i][lane] = row[i];
+    }
+    for (const Loop* loop = program.loops; loop < program.loops + program.num_loops; loop++)
+      for (int start = 0; start < loop->count; start += loop->tile)
+        for (int at = loop->begin; at < loop->end; at++) {
+          const Instruction& step = program.instructions[at];
+          const int left = step.count - start;
+          execute(program, step, slots, start, left < loop->tile ? left : loop->tile);
+        }
+    const int32_t* table = program.tables;
+    for (int output = 0; output < program.num_outputs; output++) {
+      const int64_t size = program.output_sizes[output];
+      for (int lane = 0; lane < used; lane++) {
+        double* row = outputs[output] + (first + lane) * size;
+        for (int64_t i = 0; i < size; i++) row[i] = slots[table[i]][lane];
+      }
+      table += size;
+    }
+  }
+}

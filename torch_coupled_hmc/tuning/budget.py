@@ -1,0 +1,77 @@
+"""What a pilot may spend. It is counted in gradients, so that no result depends on a clock."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..compiler import seconds_of_work
+from ..dynamics.trajectory import bytes_per_chain
+from ..potentials.problem import Problem
+
+PILOT_BYTES = 2**29
+_GRADIENTS_PER_CHAIN = 4000
+# For a default run of 256 pairs, its pilot included.
+_RUN_GRADIENTS, _RUN_SECONDS, _USUAL_PAIRS = 1.35e6, 20.0, 256
+# In the seconds of the cost model. Below the first, Python's own work dwarfs a batch's gradients.
+_CHEAP, _DEAR, _VERY_DEAR = 1e-6, 1e-5, 1e-4
+
+
+class Effort(NamedTuple):
+    """A pilot's chains, the gradients that each may take, and the chains that look for modes."""
+
+    num_chains: int
+    gradients_per_chain: int
+    num_annealed: int
+
+    @classmethod
+    def for_run(cls, problem: Problem, num_pairs: int | None) -> "Effort":
+        """A run that is sized by precision is often short, and so gets a smaller pilot."""
+        cost = _seconds_per_gradient(problem)
+        most = 128 if cost < (_DEAR if num_pairs else _CHEAP) else 64 if cost < _VERY_DEAR else 32
+        count = 16 if problem.potential.path == "loop" else min(max(num_pairs or most, 32), most)
+        return cls(count, _GRADIENTS_PER_CHAIN, _num_annealed(problem))
+
+    @classmethod
+    def for_chain(cls, problem: Problem, warmup_steps: int) -> "Effort":
+        """NUTS would take at least ten gradients in each step of that warm-up."""
+        is_dear = _seconds_per_gradient(problem) > _VERY_DEAR
+        per_chain = min(max(10 * warmup_steps, 500), _GRADIENTS_PER_CHAIN)
+        if is_dear:
+            return cls(8, per_chain // 4, min(8, warmup_steps // 100))
+        return cls(32, per_chain, min(_num_annealed(problem), 64 + warmup_steps))
+
+
+def _seconds_per_gradient(problem: Problem) -> float:
+    """An accelerator's batch is seldom full."""
+    is_wide = problem.device.type != "cpu" and problem.potential.path != "loop"
+    return seconds_of_work(problem.potential.batched, 0, 1) / (100 if is_wide else 1)
+
+
+def _num_annealed(problem: Problem) -> int:
+    """The most in a low dimension, where the search is both cheap and likely to succeed."""
+    cost = _seconds_per_gradient(problem)
+    if cost > _VERY_DEAR:
+        return 8
+    return 32 if problem.density.layout.size > 64 else 96 if cost > 2 * _CHEAP else 256
+
+
+class Budget:
+    def __init__(self, problem: Problem, effort: Effort) -> None:
+        self._problem, self._before = problem, problem.num_gradients
+        self.total = effort.num_chains * effort.gradients_per_chain
+
+    @property
+    def share_spent(self) -> float:
+        return (self._problem.num_gradients - self._before) / self.total
+
+
+def gradients_per_pair(problem: Problem, num_pairs: int) -> float:
+    """Whoever asks for many pairs wants a small error, and is better served by a long horizon."""
+    left = max(_RUN_GRADIENTS - problem.num_gradients, _RUN_GRADIENTS / 2)
+    total = min(left, _RUN_SECONDS / _seconds_per_gradient(problem))
+    return total / _USUAL_PAIRS * max(1, num_pairs / _USUAL_PAIRS)
+
+
+def that_fit(count: int, num_points: int, like: Tensor, minimum: int) -> int:
+    """Of `count` pairs with so many points in a trajectory, in the pilot's memory."""
+    return max(minimum, min(count, PILOT_BYTES // (2 * bytes_per_chain(num_points, like))))
