@@ -10,7 +10,7 @@ from torch.distributions import Transform
 
 from .couplings.indices import COUPLINGS, Coupling
 from .drop_in.chain import Chain, StillChain
-from .drop_in.driver import transforms_of_driver
+from .drop_in.driver import driver_shows_progress, transforms_of_driver
 from .drop_in.mass_matrix import InverseMassMatrix
 from .drop_in.samples import SampleForm
 from .drop_in.spawning import from_parcel, is_spawning, to_parcel
@@ -21,6 +21,7 @@ from .potentials.layout import Layout, checked_point
 from .potentials.problem import Problem
 from .potentials.pyro_sites import NothingToMove
 from .potentials.recipe import Recipe
+from .progress import Progress
 from .randomness import draw_seed
 from .transitions.meeting import MEETINGS, MeetingMove
 from .transitions.metropolis import Metropolis
@@ -147,8 +148,9 @@ class CoupledKernel(MCMCKernel):
             return
         self._layout = problem.density.layout
         form = SampleForm.of(problem.density, given)
-        with exact_arithmetic(problem.device):
-            self._chain = Chain(problem, self._request, warmup_steps, form)
+        is_quiet = not (warmup_steps and driver_shows_progress(self))
+        with exact_arithmetic(problem.device), Progress(is_quiet, leaves=False) as progress:
+            self._chain = Chain(problem, self._request, warmup_steps, form, progress)
         self._settings = self._chain.settings
         if self.model is not None:  # for hooks, as Pyro's kernels have it
             self.potential_fn = form.potential
@@ -211,8 +213,8 @@ class CoupledKernel(MCMCKernel):
     @property
     def inverse_mass_matrix(self) -> Tensor | None:
         """After `setup` it can also be indexed by site names, as Pyro's is."""
-        metric = (self._settings or self._request).metric
-        matrix = None if metric is None else metric.inverse_mass_matrix()
+        given = self._request.metric and self._request.metric.inverse_mass_matrix()
+        matrix = given if self._settings is None else self._settings.inverse_mass_matrix
         if matrix is None or self._layout is None or self._layout.names is None:
             return matrix
         return InverseMassMatrix.of(matrix, self._layout)

@@ -20,10 +20,10 @@ class Progress:
     It also gives out doubts, each only once.
     """
 
-    def __init__(self, disable: bool = True) -> None:
+    def __init__(self, disable: bool = True, leaves: bool = True) -> None:
         is_notebook = any(base.__module__ == "tqdm.notebook" for base in tqdm.__mro__)
         is_watched = is_notebook or getattr(sys.stderr, "isatty", bool)()
-        self._display = None if disable else _Bar() if is_watched else _Lines()
+        self._display = None if disable else _Bar(leaves) if is_watched else _Lines()
         self._doubts: set[str] = set()
 
     def phase(self, name: str, total: int, is_predictable: bool = False) -> None:
@@ -60,8 +60,10 @@ def _depth_of_user() -> int:
 class _Bar:
     _SHAPE = "{desc}: {percentage:3.0f}%|{bar:20}| [{elapsed}LEFT{postfix}]"
 
-    def __init__(self) -> None:
-        self._bar = tqdm(total=1, desc="Preparing", bar_format=self._SHAPE.replace("LEFT", ""))
+    def __init__(self, leaves: bool) -> None:
+        self._bar = tqdm(
+            total=1, leave=leaves, desc="Preparing", bar_format=self._SHAPE.replace("LEFT", "")
+        )
         self.close = self._bar.close
 
     def phase(self, name: str, total: int, is_predictable: bool) -> None:

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from . import validation
 from .execution.checkpoints import stored_seed
-from .execution.run import Options, Run
+from .execution.run import DEFAULT_NUM_PAIRS, Options, Run
 from .global_state import exact_arithmetic
 from .kernels import CoupledKernel, CoupledMetropolisHMC, ingredients_of
 from .potentials.layout import Point, checked_point
@@ -41,6 +41,10 @@ class UnbiasedMCMC:
     True
 
     Args:
+        num_pairs: By default 256, unless there is a `precision`.
+        precision: The standard error wanted, as a share of the posterior deviation, for each
+            coordinate of h and its centred square. It chooses `num_pairs` and `m`, whichever is
+            left out; 0.03 is about 1,000 effective draws.
         k, m, lag: Burn-in, horizon and lag. Whichever is left out comes from a pilot.
         init: The initial distribution, in unconstrained space: a distribution or a function from
             n to n points. Left out, it comes from the pilot.
@@ -63,8 +67,9 @@ class UnbiasedMCMC:
     def __init__(
         self,
         kernel: CoupledKernel,
-        num_pairs: int = 256,
+        num_pairs: int | None = None,
         *,
+        precision: float | None = None,
         k: int | None = None,
         m: int | None = None,
         lag: int | None = None,
@@ -85,9 +90,10 @@ class UnbiasedMCMC:
         max_draw_bytes: int = 2**28,
     ) -> None:
         _check_kinds(kernel, init, h, executor, settings, estimator)
-        self.kernel = kernel
+        self.kernel, usual_pairs = kernel, DEFAULT_NUM_PAIRS if precision is None else None
         self._options = Options(
-            num_pairs=integer("num_pairs", num_pairs, 1),
+            num_pairs=optional(integer, "num_pairs", num_pairs, 1) or usual_pairs,
+            precision=optional(validation.probability, "precision", precision),
             k=optional(integer, "k", k, 0),
             m=optional(integer, "m", m, 0),
             lag=optional(integer, "lag", lag, 1),
@@ -102,6 +108,8 @@ class UnbiasedMCMC:
         )
         if k is not None and m is not None and k > m:
             raise ValueError(f"k must not exceed m, but k = {k} and m = {m}. Try m = 10 k.")
+        if None not in (precision, num_pairs, m):
+            raise ValueError("precision chooses num_pairs or m, but both are given. Leave one out.")
         self._init, self._h = init, h
         self._initial_params = optional(checked_point, "initial_params", initial_params)
         self._seed = optional(integer, "seed", seed, 0)
@@ -110,7 +118,7 @@ class UnbiasedMCMC:
 
     def run(self, *args: Any, **kwargs: Any) -> Result:
         """The arguments go to the model. Raises `ChainsDidNotMeet` if any pair is unmet."""
-        if self._options.num_pairs < 2:
+        if self._options.num_pairs == 1:
             raise ValueError("A standard error needs num_pairs of at least 2; 64 or more is wise.")
         with self._start(args, kwargs, self._options, self._seed, averages=True) as run:
             result = run.estimate()

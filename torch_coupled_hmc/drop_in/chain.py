@@ -1,14 +1,11 @@
 """One chain for `pyro.infer.MCMC`, and the companion that tells whether it has converged."""
 
-import warnings
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..dynamics.leapfrog import State
-from ..exceptions import ReliabilityWarning
 from ..global_state import exact_arithmetic
 from ..potentials.layout import Layout
 from ..potentials.problem import Problem
@@ -17,12 +14,12 @@ from ..progress import Progress
 from ..randomness import Stream, draw_seed
 from ..transitions.records import Info, Pairing
 from ..trees import map_tensors
+from ..tuning.budget import Effort
 from ..tuning.pilot import Pilot
 from ..tuning.settings import Request, Settings
 from .following import Follower
 from .samples import SampleForm
 
-_PILOT_CHAINS = 32
 # Pyro does not tell a kernel how many samples are to come.
 _USUAL_NUM_SAMPLES = 1000
 
@@ -34,22 +31,28 @@ class Chain:
     """
 
     def __init__(
-        self, problem: Problem, request: Request, warmup_steps: int, form: SampleForm
+        self,
+        problem: Problem,
+        request: Request,
+        warmup_steps: int,
+        form: SampleForm,
+        progress: Progress,
     ) -> None:
-        self._problem, self._warmup_steps, self._form = problem, warmup_steps, form
+        self._problem, self._warmup_steps = problem, warmup_steps
         self._generator = problem.generator(Stream.SHARD)
-        position, potential = self._first_position(), problem.potential
-        settings = problem.until_it_agrees(lambda: self._tune(request, position))
-        pool = settings.starts
+        position = self._first_position()
+        self.settings = problem.until_it_agrees(lambda: self._tune(request, position, progress))
+        pool, self._chart = self.settings.starts, self.settings.chart_of(problem)
         if pool is not None and request.adapt_step_size:
             # The tuned step size suits the typical set, and might never leave a far start.
             position = pool[(pool - position).norm(dim=1).argmin(), None]
-        self.settings = replace(settings, starts=None)
-        for doubt in self.settings.warnings:
-            warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+        position, potential = self._chart.from_own(position), self._chart.potential
         potential.expect((warmup_steps + _USUAL_NUM_SAMPLES) * (self.settings.num_steps + 1), 1)
+        self._form = form._replace(density=potential.density)
         self._transition = self.settings.transition(request.algorithm, potential)
-        self._follower = Follower(potential, problem.probes if pool is None else pool)
+        self._follower = Follower(
+            potential, problem.probes if pool is None else self._chart.from_own(pool)
+        )
         self._state: State = self._transition.dynamics.state_at(position)
         self._pairing = Pairing.alone(1, self._generator)
         self._sample = self._form.visit(position[0])[1]
@@ -57,8 +60,9 @@ class Chain:
         self._divergences: list[int] = []
         self._meeting_time: int | None = None
 
-    def _tune(self, request: Request, position: Tensor) -> Settings:
-        pilot = Pilot(self._problem, request, Progress(), _PILOT_CHAINS)
+    def _tune(self, request: Request, position: Tensor, progress: Progress) -> Settings:
+        effort = Effort.for_chain(self._problem, self._warmup_steps)
+        pilot = Pilot(self._problem, request, progress, effort)
         if not self._warmup_steps:
             return pilot.settings_without_warm_up(position)
         settings = pilot.settings(needs_starts=False)
@@ -104,7 +108,7 @@ class Chain:
         old, self._state = self._state, self._transition.dynamics.state_at(self._state.position)
         if is_changed or not torch.equal(old.potential, self._state.potential):
             self._sample = self._form.visit(self._state.position[0])[1]
-            is_plain = self._problem.potential.path == "loop"
+            is_plain = self._chart.potential.path == "loop"
             if is_plain and not old.potential.allclose(self._state.potential):
                 self._follower.note_change()
 
@@ -139,8 +143,8 @@ class Chain:
             self._pairing = Pairing.alone(1, self._generator)
 
     def _fresh_state(self) -> State:
-        problem = self._problem
-        position = finite_starts(problem.starts, 1, problem.potential, self._generator)[0]
+        starts = self._chart.starts(self._problem.starts)
+        position = finite_starts(starts, 1, self._chart.potential, self._generator)[0]
         return self._transition.dynamics.state_at(position)
 
     def _add_companion(self) -> None:

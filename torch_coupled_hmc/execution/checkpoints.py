@@ -29,6 +29,7 @@ class Tuning(NamedTuple):
     settings: Settings
     num_gradients: int
     is_compiled: bool
+    num_pairs: int | None = None  # as a precision chose it
 
 
 class Checkpoints:
@@ -82,7 +83,9 @@ class Checkpoints:
         if record.get("limits", {}) == self._problem.limits:  # or its values were the wrong ones
             self._check(record.get("origin", {}))
         settings = Settings.from_record(record["settings"])
-        return Tuning(settings, record["num_gradients"], record["is_compiled"])
+        return Tuning(
+            settings, record["num_gradients"], record["is_compiled"], record.get("num_pairs")
+        )
 
     def save_tuning(self, tuning: Tuning) -> bool:
         """False if a twin of this run has saved its own meanwhile, which is then the one to use."""

@@ -14,7 +14,7 @@ from ..potentials.problem import Outcome, Problem
 from ..progress import Progress
 from ..results.result import Result, contents_of
 from ..results.run_warnings import doubts_about_joining
-from ..tuning.budget import Effort
+from ..tuning.budget import Effort, gradients_per_pair
 from ..tuning.pilot import Pilot
 from ..tuning.pilot_warnings import did_not_meet
 from ..tuning.settings import Request, Settings
@@ -25,7 +25,8 @@ from .dispatch import run_shards
 from .origin import describe, first_difference, origin_of
 from .shards import Shard, Task
 
-DEFAULT_MAX_STEPS = 10_000
+DEFAULT_NUM_PAIRS, DEFAULT_MAX_STEPS = 256, 10_000
+_ANY_HORIZON = 10**9
 _DOUBT_OF_EARLIER_PAIRS = (
     "The earlier pairs ran on a fast path that the added ones found to be wrong in places. Run "
     "afresh, with as many pairs as both together."
@@ -34,9 +35,10 @@ _DOUBT_OF_EARLIER_PAIRS = (
 
 @dataclass(frozen=True)
 class Options:
-    """The driver's keywords, checked."""
+    """The driver's keywords, checked. Only a `precision` leaves `num_pairs` open."""
 
-    num_pairs: int
+    num_pairs: int | None
+    precision: float | None
     k: int | None
     m: int | None
     lag: int | None
@@ -66,7 +68,8 @@ class Run:
         self._kernel = {"kernel": describe(request.algorithm)}
         self._max_steps = options.max_steps or DEFAULT_MAX_STEPS
         self._size = problem.h.layout.size if averages else 0
-        planning.check_results_fit(problem, options.num_pairs, self._size)
+        self._num_pairs = options.num_pairs or DEFAULT_NUM_PAIRS
+        planning.check_results_fit(problem, self._num_pairs, self._size)
         self._pairs_that_fit(request.num_steps or 1)
         self._checkpoints: Checkpoints | None = None
 
@@ -77,14 +80,15 @@ class Run:
         return self._until_it_agrees(lambda: self._run(task, first_shard=0))[0].meeting_times
 
     def estimate(self) -> Result:
-        settings, num_gradients, _ = self._frozen_tuning()
+        settings, num_gradients = self._frozen_tuning()[:2]
 
-        def attempt() -> Result:
-            pays = planning.trajectory_pays(self._problem, self._move)
-            usual = "trajectory" if pays else "point"
-            return self._result(settings, self._options.estimator or usual, num_gradients, None)
+        return self._until_it_agrees(
+            lambda: self._result(settings, self._estimator(), num_gradients, None)
+        )
 
-        return self._until_it_agrees(attempt)
+    def _estimator(self) -> str:
+        pays = planning.trajectory_pays(self._problem, self._move)
+        return self._options.estimator or ("trajectory" if pays else "point")
 
     def extend(self, earlier: Result) -> Result:
         problem, (estimates, layout, stored, _) = self._problem, contents_of(earlier)
@@ -133,18 +137,19 @@ class Run:
         tuning = checkpoints and checkpoints.load_tuning()
         if not tuning:
             settings = self._until_it_agrees(self._tune)
-            self._announce(settings, self._options.num_pairs)
+            self._announce(settings)
             is_compiled = settings.chart_of(problem).potential.path == "compiled"
-            tuning = Tuning(settings, problem.num_gradients, is_compiled)
+            tuning = Tuning(settings, problem.num_gradients, is_compiled, self._num_pairs)
             if checkpoints is not None and not checkpoints.save_tuning(tuning):
                 tuning = checkpoints.load_tuning() or tuning
+        self._num_pairs = tuning.num_pairs or self._num_pairs
         if tuning.is_compiled:
             tuning.settings.chart_of(problem).potential.batched.compile()
         return tuning
 
-    def _announce(self, settings: Settings, num_pairs: int) -> None:
+    def _announce(self, settings: Settings) -> None:
         """Let the potential compile now, if at all, so that all shards take the same path."""
-        sizes = self._shard_sizes(settings, num_pairs)
+        sizes = self._shard_sizes(settings)
         num_transitions = settings.m if self._averages and settings.m is not None else 50
         num_calls = len(sizes) * num_transitions * (settings.num_steps + 1)
         potential = settings.chart_of(self._problem).potential
@@ -155,8 +160,8 @@ class Run:
 
     def _tune(self) -> Settings:
         problem, options = self._problem, self._options
-        num_chains = min(max(options.num_pairs, 32), 128)
-        pilot = Pilot(problem, self._request, self.progress, Effort(num_chains))
+        effort = Effort.for_run(problem, options.num_pairs if self._averages else self._num_pairs)
+        pilot = Pilot(problem, self._request, self.progress, effort)
         has_init = problem.recipe.init is not None
         if options.settings is None:
             settings = pilot.settings(needs_starts=not has_init)
@@ -168,7 +173,24 @@ class Run:
             pilot.auditor.check()
             return settings
         times = functools.partial(pilot.meeting_times, settings, options.max_steps)
-        settings = with_window(settings, options.k, options.m, options.lag, times)
+        affordable = functools.partial(gradients_per_pair, problem, self._num_pairs)
+        if options.precision is None:
+            settings = with_window(settings, options.k, options.m, options.lag, times, affordable)
+        else:
+            settings = with_window(
+                replace(settings, m=_ANY_HORIZON),
+                options.k,
+                options.m,
+                options.lag,
+                times,
+                affordable,
+            )
+            uses_trajectory = self._estimator() == "trajectory"
+            self._num_pairs, m = pilot.size(
+                settings, options.precision, uses_trajectory, options.num_pairs, options.m
+            )
+            planning.check_results_fit(problem, self._num_pairs, self._size)
+            settings = replace(settings, m=m)
         pilot.auditor.check(problem.h.batched)
         return settings
 
@@ -176,12 +198,13 @@ class Run:
         num_points, budget = self._move.points_held(num_steps), self._options.max_shard_bytes
         return planning.pairs_that_fit(self._problem, num_points, self._size, budget)
 
-    def _shard_sizes(self, settings: Settings, num_pairs: int, first: int = 0) -> list[int]:
+    def _shard_sizes(self, settings: Settings, first: int = 0) -> list[int]:
         problem, options = self._problem, self._options
         fitting = self._pairs_that_fit(settings.num_steps)
         kinds = [problem.device.type, "loop"][:: -1 if problem.potential.path == "loop" else 1]
         usual, other = (
-            planning.shard_sizes(kind, num_pairs, options.shard_size, fitting) for kind in kinds
+            planning.shard_sizes(kind, self._num_pairs, options.shard_size, fitting)
+            for kind in kinds
         )
         # The release that began the run may have taken another path.
         holds = self._checkpoints.holds if self._checkpoints else lambda _: False
@@ -189,7 +212,7 @@ class Run:
         return other if held == [False, True] else usual
 
     def _run(self, task: Task, first_shard: int) -> tuple[Estimates, int]:
-        sizes = self._shard_sizes(task.settings, self._options.num_pairs, first_shard)
+        sizes = self._shard_sizes(task.settings, first_shard)
         shards = [Shard(number, size) for number, size in enumerate(sizes, first_shard)]
         estimates = run_shards(
             self._problem, task, shards, self._options.executor, self._checkpoints, self.progress
@@ -202,18 +225,18 @@ class Run:
         problem, options = self._problem, self._options
         assert settings.k is not None and settings.m is not None and settings.lag is not None
         window = Window(settings.k, settings.m, settings.lag)
-        draw_bytes = options.max_draw_bytes / options.num_pairs
+        draw_bytes = options.max_draw_bytes / self._num_pairs
         before, first_shard = None, 0
         if earlier is not None:
-            self._announce(settings, options.num_pairs)
+            self._announce(settings)
             before, _, _, first_shard = contents_of(earlier)
             kept = before.measure
             used = options.max_draw_bytes if kept is None else kept.num_bytes
-            draw_bytes = max(0, options.max_draw_bytes - used) / options.num_pairs
+            draw_bytes = max(0, options.max_draw_bytes - used) / self._num_pairs
         averaging = planning.plan_averaging(
             problem, settings, window, estimator == "trajectory", draw_bytes
         )
-        sizes = self._shard_sizes(settings, options.num_pairs)
+        sizes = self._shard_sizes(settings)
         compiles_stages = planning.stages_pay(problem, self._move, settings, sizes)
         algorithm = self._request.algorithm
         task = Task(algorithm, settings, averaging, window.lag, self._max_steps, compiles_stages)

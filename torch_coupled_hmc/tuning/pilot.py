@@ -1,13 +1,15 @@
 """The pilot: explore, look for modes, fit the step size, and choose the rest by how pairs meet."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 from torch import Generator, Tensor
 
 from ..dynamics.leapfrog import State
 from ..dynamics.metric import UnitMetric, moved_like
-from ..estimation.pairs import LaggedPairs, Start
+from ..estimation.estimator import Window
+from ..estimation.pairs import LaggedPairs, Moment, Start
 from ..potentials.auditor import Auditor
 from ..potentials.chart import Chart
 from ..potentials.precision import doubts_about_precision
@@ -24,9 +26,10 @@ from .centring_fit import kink_noise
 from .exploration import NUM_STEPS_IF_FLAWED, Exploration, Explorer
 from .modes import Landscape, TooManyModes, find_other_modes, survey
 from .scales import fit_scales
-from .search import SMALL_SHARE, search
+from .search import search
 from .separation import explain_separation
 from .settings import Request, Settings
+from .sizing import size_for, steps_needed
 from .trials import Trial
 
 _MAX_STEPS, _MAX_STEPS_IF_HOPELESS = 2_000, 100
@@ -35,6 +38,8 @@ _DURATION, _METROPOLIS_DURATION = 4.0, 1.5
 # Where modes differ more in width, chains cross a wide one by jumping to a narrow one and back.
 _MAX_WIDTH_AMONG_MODES = 3.0
 _MIN_TRIAL_PAIRS = 48
+_MAX_SIZING_CHAINS = 1024
+_SMALL_SHARE = 0.25
 
 
 def starter(
@@ -60,7 +65,7 @@ class Pilot:
     ) -> None:
         self._problem, self._request, self._progress = problem, request, progress
         self._move, self._generator = request.algorithm.move, problem.generator(Stream.PILOT)
-        self._budget = Budget(problem, effort)
+        self._effort, self._budget = effort, Budget(problem, effort)
         self.auditor = Auditor(problem.own_chart)
         self._best_trial: Trial | None = None
         self._is_hopeless = False
@@ -112,6 +117,8 @@ class Pilot:
         if (chart.potential.flaw or found.is_hopeless) and tunes_length:
             request = replace(request, num_steps=min(NUM_STEPS_IF_FLAWED, request.max_num_steps))
         width = min(_widest_deviation(metric.whiten(offsets)), most_width)
+        if request.adapts_metric:  # part of the width is chance, and a long path parts a pair
+            width = max(math.sqrt(width), 0.6 * width)
         duration = width * (
             _METROPOLIS_DURATION if isinstance(self._move, Metropolis) else _DURATION
         )
@@ -123,7 +130,7 @@ class Pilot:
                 replace(settings, step_size=guess),
                 duration,
                 noise + kink_noise(chart.centring),
-                pool[-self._budget.num_chains :],
+                pool[-self._effort.num_chains :],
                 self._generator,
                 self._progress,
             )
@@ -133,13 +140,17 @@ class Pilot:
             )
         # What is left of a funnel may hold a chain too seldom for a trial to show it.
         if request.may_take_small_steps and chart.centring and (chart.centring.weights != 1).any():
-            settings = replace(settings, small_share=SMALL_SHARE)
-        if (tunes_length or request.adapt_step_size) and not self._is_hopeless:
-            self._progress.phase("Pilot: trying settings", self._budget.num_chains)
+            settings = replace(settings, small_share=_SMALL_SHARE)
+        may_search = self._budget.share_spent < 1 or not self._problem.recipe.is_one_chain
+        if (tunes_length or request.adapt_step_size) and may_search and not self._is_hopeless:
+            self._progress.phase("Pilot: trying settings", self._effort.num_chains)
             self._best_trial = search(
                 settings, self._trial, pool.shape[1], tunes_length, self._request, self._budget
             )
             settings = self._best_trial.settings
+            is_sticky = self._best_trial.divergence_rate > 0
+            if is_sticky and request.may_take_small_steps and not settings.small_share:
+                settings = replace(settings, small_share=_SMALL_SHARE)
         return settings
 
     def meeting_times(self, settings: Settings, max_steps: int | None) -> Tensor:
@@ -168,9 +179,46 @@ class Pilot:
             )
         return trial.meeting_times
 
+    def size(
+        self,
+        settings: Settings,
+        precision: float,
+        uses_trajectory: bool,
+        num_pairs: int | None,
+        m: int | None,
+    ) -> tuple[int, int]:
+        """The number of pairs and the horizon that give this precision, where they are not given."""
+        assert settings.k is not None and settings.lag is not None
+        self._watch(chart := settings.chart_of(self._problem))
+
+        def h(points: Tensor) -> Tensor:
+            return self._problem.h(chart.to_own(points), self._generator)
+
+        def run_alone(count: int, num_steps: int) -> Iterator[Moment]:
+            self._progress.phase("Pilot: sizing the run", num_steps)
+            for moment in self._pairs(settings, count, lag=num_steps + 1):
+                self._progress.show(moment.time)
+                yield moment
+
+        burn_in = max(settings.k, settings.lag) if settings.starts is None else 2
+        count, window = (
+            self._fitting(settings, self._effort.num_chains),
+            Window(burn_in, burn_in, settings.lag),
+        )
+        steps = steps_needed(
+            precision,
+            run_alone,
+            h,
+            uses_trajectory,
+            window,
+            count,
+            self._fitting(settings, _MAX_SIZING_CHAINS),
+        )
+        return size_for(steps, settings.k, settings.lag, num_pairs, m, max(count, _MIN_TRIAL_PAIRS))
+
     def _explore(self) -> tuple[Exploration, Landscape | None, list[str]]:
         problem, request, generator = self._problem, self._request, self._generator
-        count = that_fit(self._budget.num_chains, 16, problem.probes, minimum=16)
+        count = that_fit(self._effort.num_chains, 16, problem.probes, minimum=8)
         starts = finite_starts(problem.starts, count, problem.potential, generator)[0]
         explorer = Explorer(problem, request, starts, self._budget, generator)
         found, landscape, others = explorer.run(self._progress, request.may_jump), None, None
@@ -178,7 +226,7 @@ class Pilot:
         if not found.is_hopeless:
             self._progress.phase("Pilot: looking for other modes", 1)
             others = find_other_modes(
-                found, self._budget.num_annealed * request.may_jump, generator
+                found, self._effort.num_annealed * request.may_jump, generator
             )
         if request.may_jump and (others is not None or found.is_split):
             full_mass = request.full_mass if request.adapts_metric else None
@@ -199,26 +247,27 @@ class Pilot:
             self.auditor = Auditor(chart)
 
     def _trial(self, settings: Settings) -> Trial:
-        problem = self._problem
-        self._watch(settings.chart_of(problem))
-        potential, num_points = (
-            self.auditor.chart.potential,
-            self._move.points_held(settings.num_steps),
+        self._watch(chart := settings.chart_of(self._problem))
+        # An eighth of the budget should see them through twenty steps.
+        affordable = self._budget.total // (8 * 20 * 2 * (settings.num_steps + 1))
+        count = min(self._effort.num_chains, max(_MIN_TRIAL_PAIRS, affordable))
+        pairs = self._pairs(settings, self._fitting(settings, count), lag=1)
+        return Trial(settings, pairs, chart.potential, self._progress)
+
+    def _fitting(self, settings: Settings, count: int) -> int:
+        return that_fit(
+            count, self._move.points_held(settings.num_steps), self._problem.probes, minimum=4
         )
-        # A quarter of the budget should see them through twenty steps.
-        affordable = self._budget.total // (4 * 20 * 2 * (settings.num_steps + 1))
-        count = min(self._budget.num_chains, max(_MIN_TRIAL_PAIRS, affordable))
-        transition = settings.transition(self._request.algorithm, potential)
-        pairs = LaggedPairs(
+
+    def _pairs(self, settings: Settings, count: int, lag: int) -> LaggedPairs:
+        transition = settings.transition(self._request.algorithm, self.auditor.chart.potential)
+        step, start = (
             self.auditor.watching(transition),
-            starter(problem, settings, transition, self.auditor),
-            that_fit(count, num_points, problem.probes, minimum=4),
-            self._generator,
-            lag=1,
-            horizon=0,
-            max_steps=math.inf,
+            starter(self._problem, settings, transition, self.auditor),
         )
-        return Trial(settings, pairs, potential, self._progress)
+        return LaggedPairs(
+            step, start, count, self._generator, lag=lag, horizon=0, max_steps=math.inf
+        )
 
 
 def _widest_deviation(points: Tensor) -> float:

@@ -18,7 +18,7 @@ from .window import usual_horizon
 _MIN_PAIRS = 32
 _MIN_LENGTH, _MAX_LENGTH = 16, 96
 # The worst of many noisy variances is too large, so a long run is measured again, on more chains.
-_SHARE_OF_A_LONG_RUN, _MAX_CHAINS = 0.1, 1024
+_SHARE_OF_A_LONG_RUN = 0.1
 
 
 def steps_needed(
@@ -28,6 +28,7 @@ def steps_needed(
     uses_trajectory: bool,
     window: Window,
     num_chains: int,
+    max_chains: int,
 ) -> float:
     """To be averaged, over all pairs. `run_alone` takes a number of chains and of steps.
 
@@ -41,7 +42,7 @@ def steps_needed(
         return length * _worst_share(moments, averaging, h, count) / precision**2
 
     needed = measure(num_chains)
-    more = int(min(_SHARE_OF_A_LONG_RUN * needed / length, _MAX_CHAINS))
+    more = int(min(_SHARE_OF_A_LONG_RUN * needed / length, max_chains))
     return measure(more) if more > 2 * num_chains else needed
 
 
