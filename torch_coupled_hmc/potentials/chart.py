@@ -25,7 +25,7 @@ class Chart(NamedTuple):
         return [] if self.outward is None else [self.outward.batched]
 
     def to_own(self, points: Tensor) -> Tensor:
-        if self.outward is None:
+        if self.outward is None or not points.numel():
             return points
         return self.outward(points.reshape(-1, points.shape[-1])).view(points.shape)
 

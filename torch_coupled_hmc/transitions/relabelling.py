@@ -69,6 +69,3 @@ class Relabelling(NamedTuple):
     def draw_orders(self, count: int, generator: Generator) -> Tensor:
         options = {"generator": generator, "dtype": torch.float64, "device": generator.device}
         return torch.rand(count, self.num_labels, **options).argsort(1)  # type: ignore[call-overload]
-
-    def shuffled(self, points: Tensor, generator: Generator) -> Tensor:
-        return self.permuted(points, self.draw_orders(len(points), generator))

@@ -9,6 +9,7 @@ from ..potentials.potential import Potential
 # In nats, above the higher end. Chains cross a lower one by themselves.
 _BARRIER = 3.0
 _NUM_STOPS = 9
+_NUM_DESCENTS, _DESCENT_LENGTHS = 2, (0, 0.05, 0.2, 0.5, 1)
 MAX_MODES = 48
 
 
@@ -21,6 +22,21 @@ def are_parted(potential: Potential, first: Tensor, second: Tensor) -> Tensor:
     return ~(heights.amax(0) < ends + _BARRIER + 1e-12 * ends.abs())
 
 
+def descended(potential: Potential, points: Tensor, metric: Metric) -> Tensor:
+    """A few steps downhill. The height of a point that is not at the bottom hides a barrier."""
+    lengths, rows = (
+        points.new_tensor(_DESCENT_LENGTHS)[:, None, None],
+        torch.arange(len(points), device=points.device),
+    )
+    gradients = potential(points)[1]
+    for _ in range(_NUM_DESCENTS):
+        tried = points - lengths * metric.colour(metric.pull_back(gradients)).nan_to_num(0, 0, 0)
+        heights, slopes = (x.unflatten(0, tried.shape[:2]) for x in potential(tried.flatten(0, 1)))
+        best = (heights[1:] < heights[:-1]).cumprod(0).sum(0)  # never over a barrier
+        points, gradients = tried[best, rows], slopes[best, rows]
+    return points
+
+
 def nearest(points: Tensor, others: Tensor, metric: Metric) -> Tensor:
     """The row of `others` that is closest to each point."""
     return _distances(points, others, metric).argmin(1)
@@ -28,6 +44,7 @@ def nearest(points: Tensor, others: Tensor, metric: Metric) -> Tensor:
 
 def basins_of(potential: Potential, points: Tensor, metric: Metric) -> Tensor:
     """A number for each point, from 0 for the lowest. Past `MAX_MODES`, all get that number."""
+    points = descended(potential, points, metric)
     heights = potential.in_float64(points).nan_to_num(torch.inf)
     basins = torch.full_like(heights, MAX_MODES, dtype=torch.long)
     for number in range(MAX_MODES):

@@ -10,6 +10,7 @@ from ..potentials.problem import Problem
 
 PILOT_BYTES = 2**29
 _GRADIENTS_PER_CHAIN = 4000
+_SCREENING_SECONDS = 0.02
 # For a default run of 256 pairs, its pilot included.
 _RUN_GRADIENTS, _RUN_SECONDS, _USUAL_PAIRS = 1.35e6, 20.0, 256
 # In the seconds of the cost model. Below the first, Python's own work dwarfs a batch's gradients.
@@ -17,11 +18,12 @@ _CHEAP, _DEAR, _VERY_DEAR = 1e-6, 1e-5, 1e-4
 
 
 class Effort(NamedTuple):
-    """A pilot's chains, the gradients that each may take, and the chains that look for modes."""
+    """A pilot's chains, the gradients that each may take, and what is spent on other modes."""
 
     num_chains: int
     gradients_per_chain: int
-    num_annealed: int
+    num_annealed: int = 0
+    num_screened: int = 0
 
     @classmethod
     def for_run(cls, problem: Problem, num_pairs: int | None) -> "Effort":
@@ -29,7 +31,7 @@ class Effort(NamedTuple):
         cost = _seconds_per_gradient(problem)
         most = 128 if cost < (_DEAR if num_pairs else _CHEAP) else 64 if cost < _VERY_DEAR else 32
         count = 16 if problem.potential.path == "loop" else min(max(num_pairs or most, 32), most)
-        return cls(count, _GRADIENTS_PER_CHAIN, _num_annealed(problem))
+        return cls(count, _GRADIENTS_PER_CHAIN, *_search_for_modes(problem))
 
     @classmethod
     def for_chain(cls, problem: Problem, warmup_steps: int) -> "Effort":
@@ -38,7 +40,7 @@ class Effort(NamedTuple):
         per_chain = min(max(10 * warmup_steps, 500), _GRADIENTS_PER_CHAIN)
         if is_dear:
             return cls(8, per_chain // 4, min(8, warmup_steps // 100))
-        return cls(32, per_chain, min(_num_annealed(problem), 64 + warmup_steps))
+        return cls(32, per_chain, *_search_for_modes(problem))
 
 
 def _seconds_per_gradient(problem: Problem) -> float:
@@ -47,12 +49,14 @@ def _seconds_per_gradient(problem: Problem) -> float:
     return seconds_of_work(problem.potential.batched, 0, 1) / (100 if is_wide else 1)
 
 
-def _num_annealed(problem: Problem) -> int:
+def _search_for_modes(problem: Problem) -> tuple[int, int]:
     """The most in a low dimension, where the search is both cheap and likely to succeed."""
     cost = _seconds_per_gradient(problem)
     if cost > _VERY_DEAR:
-        return 8
-    return 32 if problem.density.layout.size > 64 else 96 if cost > 2 * _CHEAP else 256
+        return 8, 0
+    if problem.density.layout.size > 64:
+        return 32, 0
+    return 128 if cost < 2 * _CHEAP else 64, int(min(2**16, _SCREENING_SECONDS / cost))
 
 
 class Budget:

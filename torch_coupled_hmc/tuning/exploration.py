@@ -21,7 +21,7 @@ from . import metric_fit
 from .basins import basins_of, joined
 from .budget import PILOT_BYTES, Budget
 from .centring_fit import fit_centring, kink_noise
-from .history import History, find_stragglers, worst_persistence
+from .history import History, find_stragglers, joint_persistence, worst_persistence
 from .propriety import coordinate_on_a_ridge, escaping_coordinate
 from .settings import Request
 from .swarm import STEPS_PER_WINDOW, Swarm, first_step_size
@@ -33,7 +33,7 @@ _MAX_NUM_STEPS = 128
 # With a wrong gradient the energy error grows with the duration, however fine the steps.
 NUM_STEPS_IF_FLAWED = 4
 # In nats. Beyond it, most moves are rejected by rounding alone.
-_CRIPPLING_NOISE = 1.0
+CRIPPLING_NOISE = 1.0
 # In whitened time, where a Gaussian's period is 2 pi.
 _FIRST_DURATION, _MAX_DURATION = 4.0, 32.0
 # Of the budget: the first for chains that have arrived, and the second for those still on the way.
@@ -120,11 +120,18 @@ class Explorer:
                 break
         if improper is None:
             improper = coordinate_on_a_ridge(potential, chains)
-        metric = self._swarm.dynamics.metric
+        metric, scouts = self._swarm.dynamics.metric, self._chart.from_own(self._scouts)
+        if stops_if_split and not (is_split or self._is_crippled) and improper is None:
+            # A few chains behind a barrier may be in a mode of any mass. The search will judge.
+            basins = basins_of(potential, chains.centres(), metric)
+            is_apart = basins.bincount()[basins] < len(basins) / 25
+            if is_apart.sum() < len(basins) / 10:
+                scouts = torch.cat([scouts, chains.positions[-1, is_apart]])
+                chains = chains.chains(~is_apart)
         return Exploration(
             self._chart,
             chains,
-            self._chart.from_own(self._scouts),
+            scouts,
             self._chart.from_own(self._starts).nanmedian(0).values,
             metric if self._full_mass else metric_fit.simplest_form(metric, self._starts),
             self._step_size,
@@ -154,7 +161,7 @@ class Explorer:
         )
         self._history = chains = swarm.window(num_steps).chains(slice(self._num_chains))
         self.auditor.see(*(part.flatten(0, 1) for part in chains[:2]))
-        is_straggler = find_stragglers(chains)
+        is_straggler = find_stragglers(chains, is_strict=self._is_level)
         self._healthy = (~is_straggler).nonzero()[:, 0]
         healthy = chains.chains(self._healthy)
 
@@ -182,10 +189,10 @@ class Explorer:
             best = healthy.potentials[-1].argsort()[: max(4, len(self._healthy) // 4)]
             noise = self._chart.potential.batched.rounding_noise(healthy.positions[-1, best])
             self._noise = noise * self._is_level
-        self._num_noisy_windows = (self._num_noisy_windows + 1) * (self._noise > _CRIPPLING_NOISE)
+        self._num_noisy_windows = (self._num_noisy_windows + 1) * (self._noise > CRIPPLING_NOISE)
 
     def _is_split(self, chains: History) -> bool:
-        if worst_persistence(chains)[0] < 0.5:
+        if max(worst_persistence(chains)[0], joint_persistence(chains)) < 0.5:
             return False
         halves = chains.positions.unflatten(0, (2, -1)).mean(1)
         basins = basins_of(self._chart.potential, halves.flatten(0, 1), self._swarm.dynamics.metric)
@@ -218,6 +225,9 @@ class Explorer:
     def _restart(self, is_lost: Tensor) -> None:
         rows = torch.arange(len(self._swarm.step_sizes), device=is_lost.device)
         donors = self._healthy[integers(len(self._healthy), len(is_lost), self._generator)]
+        if self._is_level:  # it may be in a mode after all, which the search will judge
+            lost = self._chart.to_own(self._history.positions[-1, is_lost])
+            self._scouts = torch.cat([self._scouts, lost[: len(is_lost) // 8]])
         rows[: len(is_lost)] = torch.where(is_lost, donors, rows[: len(is_lost)])
         self._swarm.keep(rows)
 
@@ -266,7 +276,8 @@ class Explorer:
         if self._window == _SCOUT_RELAUNCH_WINDOW:
             self._launch_scouts(slice(self._num_chains, None, 2), swarm.dynamics.metric)
         elif self._window + 1 == _SCOUT_WINDOWS:  # the search for modes takes them from here
-            self._scouts = self._chart.to_own(swarm.state.position[self._num_chains :])
+            scouts = self._chart.to_own(swarm.state.position[self._num_chains :])
+            self._scouts = torch.cat([self._scouts, scouts])
             swarm.keep(torch.arange(self._num_chains, device=self._scouts.device))
 
     def _launch_scouts(self, rows: slice, metric: Metric) -> None:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -26,12 +27,12 @@ class History(NamedTuple):
         return log_width - self.potentials[-1]
 
 
-def find_stragglers(history: History) -> Tensor:
+def find_stragglers(history: History, is_strict: bool) -> Tensor:
     """Chains that are stuck, or far above the best ones with too little mass around them."""
     potential = history.potentials[-1]
     best, good = potential.quantile(potential.new_tensor([0.03, 0.12]))
     spread = max(math.sqrt(history.positions.shape[2] / 2), 1.4 * float(good - best))
-    margin = 20 + 8 * spread
+    margin = 6 + 4 * spread if is_strict else 20 + 8 * spread
     log_mass = history.log_mass()
     is_negligible = ~(log_mass > log_mass[potential <= good].median() - margin)
     is_stuck = (history.positions[0] == history.positions[-1]).all(1)
@@ -48,3 +49,12 @@ def worst_persistence(history: History) -> tuple[float, int]:
     chance = math.sqrt(2 * math.log(dimension + 32 / count) / count)
     worst = correlation.max().clamp(-0.999999, 0.999999).atanh() - chance
     return float(worst.tanh()), int(correlation.argmax())
+
+
+def joint_persistence(history: History) -> float:
+    """The same along the direction in which chains differ most, which no coordinate may show."""
+    positions = history.positions.double()
+    positions = ((positions - positions.mean((0, 1))) / positions.std((0, 1))).nan_to_num(0, 0, 0)
+    middle = positions[2:-2].mean(0)
+    direction = middle.T @ torch.linalg.eigh(middle @ middle.T).eigenvectors[:, -1:]
+    return worst_persistence(history._replace(positions=positions @ direction))[0]

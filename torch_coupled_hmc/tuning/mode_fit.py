@@ -43,24 +43,31 @@ def settle(
     count = min(max(24, dimension // 2), 64) if potential.path != "loop" else 8
     swarm = Swarm(potential, metric, found[integers(len(found), count, generator)], generator)
     for _ in range(_NUM_WINDOWS):
-        draws = swarm.window(_NUM_STEPS).positions[2:]
-        points = draws.flatten(0, 1)
-        points = points if relabelling is None else relabelling.aligned(points)
-        mean, metric, heights = gaussian_fit(potential, points, metric)
-        swarm.place(potential, metric, points[-count:])
-    return Mode(points.view(draws.shape), mean, metric, heights.double().mean(), len(found))
+        history = swarm.window(_NUM_STEPS)
+        # A minor mode high on the slope is parted from this one by too low a barrier to be seen.
+        levels, masses = history.potentials[2:].mean(0), history.log_mass()
+        margin, is_best = 4 + 2 * math.sqrt(dimension), levels <= levels.quantile(0.2)
+        is_minor = (levels > levels[is_best].max() + margin) & (
+            masses < masses[is_best].median() - margin
+        )
+        rows = (~is_minor).nonzero()[:, 0].repeat(count)[:count]
+        swarm.keep(rows)
+        draws = history.positions[2:, rows]
+        if relabelling is not None:
+            draws = relabelling.aligned(draws.flatten(0, 1)).view(draws.shape)
+        mode = mode_of(potential, draws, swarm.dynamics.metric, len(found))
+        swarm.place(potential, mode.metric, draws[-1])
+    return mode
 
 
-def gaussian_fit(
-    potential: Potential, points: Tensor, old: Metric
-) -> tuple[Tensor, Metric, Tensor]:
-    """A mean and a covariance, exact for a Gaussian target; and the potentials of the points."""
+def mode_of(potential: Potential, draws: Tensor, old: Metric, num_finders: int) -> Mode:
+    """Gradients make the mean and the covariance exact for a Gaussian, from however few draws."""
+    points = draws.flatten(0, 1)
     heights, gradients = potential(points)
-    if points.shape[1] <= metric_fit.MAX_DENSE_DIMENSION:
-        metric = metric_fit.fit_dense(points, gradients, old)
-    else:
-        metric = metric_fit.fit_diagonal(points, gradients, old, robust=False)
-    return points.mean(0) - metric.colour(metric.pull_back(gradients.mean(0))), metric, heights
+    is_dense = points.shape[1] <= metric_fit.MAX_DENSE_DIMENSION
+    metric = metric_fit.fit(points, gradients, old, is_dense)
+    mean = points.mean(0) - metric.colour(metric.pull_back(gradients.mean(0)))
+    return Mode(draws, mean, metric, heights.double().mean(), num_finders)
 
 
 def mixture_of(means: list[Tensor], metrics: list[Metric]) -> Mixture:
@@ -93,10 +100,7 @@ def _merged(potential: Potential, modes: list[Mode]) -> Mode:
     most = max(mode.num_finders for mode in modes)
     main = [mode for mode in modes if mode.num_finders > most / 4]
     draws = torch.cat([mode.draws for mode in main], 1)
-    mean, metric, heights = gaussian_fit(potential, draws.flatten(0, 1), main[0].metric)
-    return Mode(
-        draws, mean, metric, heights.double().mean(), sum(mode.num_finders for mode in modes)
-    )
+    return mode_of(potential, draws, main[0].metric, sum(mode.num_finders for mode in modes))
 
 
 def weighed(
@@ -109,9 +113,9 @@ def weighed(
     guessed = entropies - torch.stack([mode.mean_potential for mode in modes])
     sampled = torch.stack([_log_mass(potential, even, n, generator) for n in range(len(modes))])
     masses = sampled.nan_to_num(-1e300, -1e300, -1e300).softmax(0)
-    order = masses.argsort(descending=True)
-    order = order[torch.maximum(masses, guessed.softmax(0))[order] > _NEGLIGIBLE_MASS]
-    weights = (1 - _EVEN_SHARE) * masses[order] + _EVEN_SHARE / len(order)
+    order, most = masses.argsort(descending=True), torch.maximum(masses, guessed.softmax(0))
+    order = order[most[order] > _NEGLIGIBLE_MASS]
+    weights = masses[order] + (10 * most[order]).clamp(max=_EVEN_SHARE / len(order))
     mixture = Mixture((weights / weights.sum()).to(even.means), *(part[order] for part in even[1:]))
     return [modes[number] for number in order.tolist()], mixture
 

@@ -11,16 +11,15 @@ from ..potentials.chart import Chart
 from ..potentials.problem import Problem
 from ..randomness import integers
 from ..transitions.jumps import Jump
+from ..transitions.mixture import Mixture
 from ..transitions.relabelling import Relabelling
 from . import metric_fit, mode_fit
-from .annealing import annealed, mirrored, settled_elsewhere
-from .basins import MAX_MODES, basins_of
+from .basins import MAX_MODES, basins_of, descended
 from .exploration import Exploration
 from .history import History
 from .symmetry import centred_on, find_relabelling
 
 _POOL_SIZE = 512
-_NUM_MIRRORED = 8
 
 
 class Landscape(NamedTuple):
@@ -34,28 +33,14 @@ class Landscape(NamedTuple):
     may_lack_modes: bool
 
 
-class TooManyModes(Exception):
-    """No jump could serve them all."""
-
-
-def find_other_modes(found: Exploration, num_annealed: int, generator: Generator) -> History | None:
-    """Chains at rest in modes that the pilot's own are not in."""
-    potential, metric, chains = found.chart.potential, found.metric, found.history
-    searchers = [found.scouts]
-    if num_annealed:
-        searchers.append(annealed(potential, metric, found.origin, num_annealed, generator))
-        searchers.append(mirrored(chains.positions[-1, :_NUM_MIRRORED], found.origin, generator))
-    return settled_elsewhere(potential, metric, torch.cat(searchers), chains, generator)
-
-
 def survey(
     problem: Problem,
     found: Exploration,
     others: History | None,
     full_mass: bool | None,
     generator: Generator,
-) -> Landscape | None:
-    """None if there is only one mode after all."""
+) -> tuple[Landscape | None, History | None]:
+    """None if there is one mode after all, or too many; and the `others`, if they are left out."""
     chart, metric, chains = found.chart, found.metric, found.history
     own = chains._replace(positions=chart.to_own(chains.positions))
     relabelling, names = find_relabelling(problem.potential, own) or (None, [])
@@ -63,43 +48,54 @@ def survey(
     positions = torch.cat(draws, 1)[-4:]
     if relabelling is not None:
         chart, relabelling, positions = _aligned(problem, chart, relabelling, positions, chains)
-    potential = chart.potential
-    basins = basins_of(potential, positions.mean(0), metric)
-    if not found.is_split:  # the chains mix, whatever lies on a line between them
-        basins = basins.masked_fill(torch.isin(basins, basins[: chains.potentials.shape[1]]), -1)
-    if basins.max() == MAX_MODES:
-        raise TooManyModes
-    if relabelling is None and len(basins.unique()) == 1:
-        return None
-    starts = [positions[-1, basins == number] for number in basins.unique()]
-    modes = [mode_fit.settle(potential, metric, each, relabelling, generator) for each in starts]
+    potential, num_chains = chart.potential, chains.potentials.shape[1]
+    basins, modes = basins_of(potential, positions.mean(0), metric), []
+    if relabelling is None and not found.is_split:
+        # The chains mix, whatever lies on a line between them.
+        modes.append(mode_fit.mode_of(potential, chains.positions[2:], metric, num_chains))
+        is_new = ~torch.isin(basins, basins[:num_chains])
+        basins, positions = basins[is_new], positions[:, is_new]
+    if (basins == MAX_MODES).any():
+        return None, others
+    if relabelling is None and len(modes) + len(basins.unique()) == 1:
+        return None, None
+    bottoms = descended(potential, positions.mean(0), metric)
+    for number in basins.unique():
+        modes.append(
+            mode_fit.settle(potential, metric, bottoms[basins == number], relabelling, generator)
+        )
     modes, mixture = mode_fit.weighed(
         potential, mode_fit.distinct(potential, modes, metric), generator
     )
-    if (
-        relabelling is None
-        and len(modes) == 1
-        and not found.is_split
-        and modes[0].num_finders >= chains.potentials.shape[1]
-    ):
-        return None
-    numbers = mixture.draw_components(_POOL_SIZE, generator)
-    pool = mixture.means[numbers]
-    for number, mode in enumerate(modes):
-        rows, points = (numbers == number).nonzero()[:, 0], mode.draws.flatten(0, 1)
-        pool[rows] = points[integers(len(points), len(rows), generator)]
-    centres = mixture.means[numbers]
-    if relabelling is not None:
-        orders = relabelling.draw_orders(_POOL_SIZE, generator)
-        pool, centres = (relabelling.permuted(each, orders) for each in (pool, centres))
-    offsets, gradients = pool - centres, potential(pool)[1]
-    metric = metric_fit.fit(
-        offsets, gradients, metric_fit.fit_diagonal(offsets, gradients, metric, False), full_mass
-    )
+    if relabelling is None and len(modes) == 1 and modes[0].num_finders >= num_chains:
+        return None, None
+
+    pool, offsets = _draws(modes, mixture, relabelling, generator)
+    gradients = potential(pool)[1]
+    metric = metric_fit.fit_diagonal(offsets, gradients, metric, robust=False)
+    metric = metric_fit.fit(offsets, gradients, metric, full_mass)
     jump = Jump(mixture, relabelling, _places(problem, chart, mixture.means, offsets), tuple(names))
     # Where one of several was found only once, the like of it were probably missed.
     may_lack_modes = len(modes) > 2 and min(mode.num_finders for mode in modes) == 1
-    return Landscape(chart, jump, pool, offsets, metric, may_lack_modes)
+    return Landscape(chart, jump, pool, offsets, metric, may_lack_modes), None
+
+
+def _draws(
+    modes: list[mode_fit.Mode],
+    mixture: Mixture,
+    relabelling: Relabelling | None,
+    generator: Generator,
+) -> tuple[Tensor, Tensor]:
+    """From the modes by weight, in every labelling; and their offsets from their modes' means."""
+    numbers = mixture.draw_components(_POOL_SIZE, generator)
+    pool, centres = mixture.means[numbers], mixture.means[numbers]
+    for number, mode in enumerate(modes):
+        rows, points = (numbers == number).nonzero()[:, 0], mode.draws.flatten(0, 1)
+        pool[rows] = points[integers(len(points), len(rows), generator)]
+    if relabelling is not None:
+        orders = relabelling.draw_orders(_POOL_SIZE, generator)
+        pool, centres = (relabelling.permuted(each, orders) for each in (pool, centres))
+    return pool, pool - centres
 
 
 def _aligned(

@@ -23,10 +23,11 @@ from ..transitions.transition import Transition
 from . import pilot_warnings
 from .budget import Budget, Effort, that_fit
 from .centring_fit import kink_noise
-from .exploration import NUM_STEPS_IF_FLAWED, Exploration, Explorer
-from .modes import Landscape, TooManyModes, find_other_modes, survey
+from .exploration import CRIPPLING_NOISE, NUM_STEPS_IF_FLAWED, Exploration, Explorer
+from .mode_search import find_other_modes
+from .modes import Landscape, survey
 from .scales import fit_scales
-from .search import search
+from .search import MIN_TRIAL_STEPS, search
 from .separation import explain_separation
 from .settings import Request, Settings
 from .sizing import size_for, steps_needed
@@ -37,7 +38,7 @@ _MAX_STEPS, _MAX_STEPS_IF_HOPELESS = 2_000, 100
 _DURATION, _METROPOLIS_DURATION = 4.0, 1.5
 # Where modes differ more in width, chains cross a wide one by jumping to a narrow one and back.
 _MAX_WIDTH_AMONG_MODES = 3.0
-_MIN_TRIAL_PAIRS = 48
+_MIN_TRIAL_PAIRS, _FEWEST_TRIAL_PAIRS = 48, 16
 _MAX_SIZING_CHAINS = 1024
 _SMALL_SHARE = 0.25
 
@@ -104,6 +105,8 @@ class Pilot:
                 most_width = _MAX_WIDTH_AMONG_MODES if request.adapts_metric else math.inf
         self._watch(chart)
         own, noise = chart.to_own(pool), chart.potential.batched.rounding_noise(pool)
+        if noise > CRIPPLING_NOISE and found.persistence > 0.5:
+            found, self._is_hopeless = found._replace(is_hopeless=True), True
         coarse = doubts_about_precision(chart, pool, noise)
         doubts = pilot_warnings.most_telling(found, coarse, doubts)
         if doubts:
@@ -116,6 +119,9 @@ class Pilot:
 
         if (chart.potential.flaw or found.is_hopeless) and tunes_length:
             request = replace(request, num_steps=min(NUM_STEPS_IF_FLAWED, request.max_num_steps))
+        elif tunes_length:  # or even the smallest trial would take all of the budget
+            affordable = max(32, self._budget.total // (2 * _FEWEST_TRIAL_PAIRS * MIN_TRIAL_STEPS))
+            request = replace(request, max_num_steps=min(request.max_num_steps, affordable))
         width = min(_widest_deviation(metric.whiten(offsets)), most_width)
         if request.adapts_metric:  # part of the width is chance, and a long path parts a pair
             width = max(math.sqrt(width), 0.6 * width)
@@ -145,7 +151,7 @@ class Pilot:
         if (tunes_length or request.adapt_step_size) and may_search and not self._is_hopeless:
             self._progress.phase("Pilot: trying settings", self._effort.num_chains)
             self._best_trial = search(
-                settings, self._trial, pool.shape[1], tunes_length, self._request, self._budget
+                settings, self._trial, pool.shape[1], tunes_length, request, self._budget
             )
             settings = self._best_trial.settings
             is_sticky = self._best_trial.divergence_rate > 0
@@ -167,7 +173,9 @@ class Pilot:
         if trial.share_unmet:
             self.auditor.check()
             chart = self.auditor.chart
-            cause = chart.potential.flaw or explain_separation(chart, trial.apart, settings)
+            cause = chart.potential.flaw
+            if not (cause or self._is_hopeless):
+                cause = explain_separation(chart, trial.apart, settings)
             raise pilot_warnings.did_not_meet(
                 trial.meeting_times,
                 trial.time,
@@ -187,7 +195,7 @@ class Pilot:
         num_pairs: int | None,
         m: int | None,
     ) -> tuple[int, int]:
-        """The number of pairs and the horizon that give this precision, where they are not given."""
+        """The number of pairs and the horizon for this precision, where they are not given."""
         assert settings.k is not None and settings.lag is not None
         self._watch(chart := settings.chart_of(self._problem))
 
@@ -225,20 +233,18 @@ class Pilot:
         self.auditor, self._is_hopeless = explorer.auditor, found.is_hopeless
         if not found.is_hopeless:
             self._progress.phase("Pilot: looking for other modes", 1)
-            others = find_other_modes(
-                found, self._effort.num_annealed * request.may_jump, generator
+            effort = (
+                self._effort
+                if request.may_jump
+                else self._effort._replace(num_annealed=0, num_screened=0)
             )
-        if request.may_jump and (others is not None or found.is_split):
+            others = find_other_modes(found, effort, generator)
+        if request.may_jump and not found.is_hopeless and (others is not None or found.is_split):
             full_mass = request.full_mass if request.adapts_metric else None
-            try:
-                landscape = survey(problem, found, others, full_mass, generator)
-            except TooManyModes:
-                self._is_hopeless = True
-                return found, None, [pilot_warnings.too_many_modes(found)]
+            landscape, others = survey(problem, found, others, full_mass, generator)
             if landscape is None and found.is_split:
                 found = explorer.run(self._progress, stops_if_split=False)
                 self.auditor = explorer.auditor
-            others = None
         return found, landscape, pilot_warnings.doubts_about(found, landscape, others)
 
     def _watch(self, chart: Chart) -> None:
@@ -248,9 +254,12 @@ class Pilot:
 
     def _trial(self, settings: Settings) -> Trial:
         self._watch(chart := settings.chart_of(self._problem))
-        # An eighth of the budget should see them through twenty steps.
-        affordable = self._budget.total // (8 * 20 * 2 * (settings.num_steps + 1))
-        count = min(self._effort.num_chains, max(_MIN_TRIAL_PAIRS, affordable))
+        # An eighth of the budget should see them through the shortest trial.
+        affordable = self._budget.total // (8 * MIN_TRIAL_STEPS * 2 * (settings.num_steps + 1))
+        count = min(
+            self._effort.num_chains,
+            max(affordable, min(_MIN_TRIAL_PAIRS, 4 * affordable), _FEWEST_TRIAL_PAIRS),
+        )
         pairs = self._pairs(settings, self._fitting(settings, count), lag=1)
         return Trial(settings, pairs, chart.potential, self._progress)
 

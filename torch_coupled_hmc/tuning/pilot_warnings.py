@@ -60,18 +60,10 @@ def doubts_about(
         doubts.append(
             f"A pilot chain started far out found another mode, with unconstrained "
             f"{layout.label(index)} near {other[index]:.3g} instead of {centre[index]:.3g}. The "
-            "estimate and its error bar may ignore it. Leave mode_jumps and adapt_step_size on, so "
-            "that chains can jump there."
+            "estimate and its error bar may ignore it. Chains jump between modes only with "
+            f"mode_jumps and adapt_step_size on, and between no more than {MAX_MODES}."
         )
     return doubts
-
-
-def too_many_modes(found: Exploration) -> str:
-    label = found.chart.potential.density.layout.label(found.slowest_coordinate)
-    return (
-        f"The pilot chains disagree about {label}, and lie in more than {MAX_MODES} modes, too "
-        f"many to jump between. {_SEVERAL_MODES}"
-    )
 
 
 def did_not_meet(
@@ -93,7 +85,7 @@ def did_not_meet(
     slowest = f" The slowest of the others met at step {met.max():.0f}." if len(met) else ""
     when = f"max_steps = {num_steps} coupled steps"
     if not is_at_limit:
-        when = f"{num_steps} coupled steps, and had stopped closing in"
+        when = f"{num_steps} coupled steps, by when they had stopped closing in"
     # A known cause takes the place of general advice.
     advice = " ".join(settings.warnings) or f"Raise max_steps, or {remedy}."
     message = (

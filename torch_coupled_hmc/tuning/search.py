@@ -8,11 +8,11 @@ from .budget import Budget
 from .settings import Request, Settings
 from .trials import Trial
 
-_MIN_TRIAL_STEPS, _MAX_TRIAL_STEPS = 20, 60
+MIN_TRIAL_STEPS, _MAX_TRIAL_STEPS = 20, 60
 _SHARE_FOR_A_TRIAL = 0.15
 _LONGER, _FINER, _SHORTER = "longer", "finer", "shorter"
 # On the step size, and on the duration of a trajectory.
-_FACTORS = {_LONGER: (1.0, 2.0), _FINER: (0.5, 1.0), _SHORTER: (1.0, 0.5)}
+_FACTORS = {_LONGER: (1.0, 2.0), _FINER: (0.5, 0.7), _SHORTER: (1.0, 0.5)}
 _OPPOSITES = {_LONGER: _SHORTER, _SHORTER: _LONGER}
 
 
@@ -27,6 +27,8 @@ def search(
     """Follow each change for as long as it helps, and the budget lasts."""
     # Twice what a well-tuned Gaussian takes. Below that, another length could gain little.
     slow_time = 10 + 2.8 * math.log(dimension)
+    # Halving one shorter than this may still join pairs cheaply, but each would average poorly.
+    shortest = 0.6 * _duration(settings)
     best = base = _run(start(settings), None, budget)
     changes = [_FINER, _SHORTER, _LONGER] if best.divergence_rate else [_SHORTER, _LONGER, _FINER]
     if best.share_unmet > 0.9:
@@ -37,7 +39,7 @@ def search(
         change, is_slow = changes[0], best.typical_time > slow_time
         is_promising = {
             _LONGER: is_slow,
-            _SHORTER: is_slow and base is best,
+            _SHORTER: is_slow and base is best and _duration(best.settings) > shortest,
             _FINER: best.divergence_rate > 5e-4 or best.typical_time > 3 * slow_time,
         }
         candidate = _changed(base.settings, change, request)
@@ -56,13 +58,17 @@ def search(
     return best
 
 
+def _duration(settings: Settings) -> float:
+    return settings.step_size * settings.num_steps
+
+
 def _run(trial: Trial, rival: Trial | None, budget: Budget) -> Trial:
     """It is dropped once it could not beat its rival even if all its pairs met at once."""
     ceiling = math.inf if rival is None or rival.share_unmet > 0.9 else 0.8 * rival.cost
     while not trial.is_over and trial.time < _MAX_TRIAL_STEPS:
         trial.step()
         has_had_its_share = trial.num_gradients > _SHARE_FOR_A_TRIAL * budget.total
-        is_long_enough = trial.time >= _MIN_TRIAL_STEPS and has_had_its_share
+        is_long_enough = trial.time >= MIN_TRIAL_STEPS and has_had_its_share
         if is_long_enough or (trial.time > 0 and trial.least_cost > ceiling):
             break
     return trial

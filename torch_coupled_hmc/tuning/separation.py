@@ -37,7 +37,8 @@ def explain_separation(chart: Chart, apart: Tensor, settings: Settings) -> str:
         for name, span in sites[:8]:
             if _has_steps(potential, first, second, span):
                 return (
-                    f"{opening} The density jumps as {name!r} changes, as at a change point, and "
+                    f"They stay apart in {', '.join(map(repr, dict.fromkeys([name, *listed])))}. "
+                    f"The density jumps as {name!r} changes, as at a change point, and "
                     "no gradient shows that. Make the change smooth, with a sigmoid, or give the "
                     "site a Categorical law, so that it is summed out."
                 )

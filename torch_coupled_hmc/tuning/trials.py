@@ -10,6 +10,8 @@ from ..potentials.potential import Potential
 from ..progress import Progress
 from .settings import Settings
 
+_LEAST_WAIT = 20  # in steps of all pairs
+
 
 class Trial:
     """
@@ -89,6 +91,9 @@ class Trial:
     def wait(self, max_steps: int, allowance: float) -> None:
         """Go on until `allowance` gradients pass in which no pair meets or comes twice as close."""
         mark, num_met, closest = self.num_gradients, self._pairs.num_met, math.inf
+        allowance = max(
+            allowance, _LEAST_WAIT * 2 * len(self.meeting_times) * self.settings.num_steps
+        )
         while not self.is_over and self.time < max_steps and self.num_gradients - mark < allowance:
             self.step()
             gaps = self.settings.metric.whiten(self.apart[0] - self.apart[1]).norm(dim=1)

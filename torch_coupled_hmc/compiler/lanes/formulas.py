@@ -1,5 +1,7 @@
 """Operations that have no kernel, in terms of those that do. torch's decompositions do the rest."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..internals import aten
+from .assembly import Unsupported
 
 
 def _small(x: Tensor) -> Tensor:
@@ -66,10 +69,19 @@ def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) 
     return total / (x.numel() // total.numel())
 
 
+def _places(x: Tensor, dim: int) -> Tensor:
+    return torch.arange(x.shape[dim]).view(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
+
+
+def _where_indexed(like: Tensor, dim: int, index: Tensor, chosen: Any, others: Any) -> Tensor:
+    if index.shape != like.narrow(dim, 0, 1).shape:
+        raise Unsupported("an index depends on the point, and is not one for each row")
+    return torch.where(index == _places(like, dim), chosen, others)
+
+
 def _max(x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
-    top, size = x.amax(dim, keepdim=True), x.shape[dim]
-    places = torch.arange(size, dtype=x.dtype).view(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
-    first = places.where(x == top, size).amin(dim, keepdim)
+    top = x.amax(dim, keepdim=True)
+    first = _places(x, dim).where(x == top, x.shape[dim]).amin(dim, keepdim)
     return top.reshape(first.shape), first
 
 
@@ -86,6 +98,14 @@ def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool = False) -> Tenso
 
 def _cholesky_inverse(factor: Tensor, upper: bool = False) -> Tensor:
     return _cholesky_solve(torch.eye(factor.shape[-1], dtype=factor.dtype), factor, upper)
+
+
+def _cumprod(x: Tensor, dim: int, dtype: Any = None) -> Tensor:
+    return torch.stack([*itertools.accumulate(x.unbind(dim), torch.mul)], dim)
+
+
+def _prod(x: Tensor, dim: int | None = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
+    return functools.reduce(torch.mul, x.flatten().unbind() if dim is None else x.unbind(dim))
 
 
 def _axes(dim: Any) -> Any:
@@ -105,6 +125,7 @@ FORMULAS: dict[Any, Callable[..., Any]] = {
     aten.clamp_max: lambda x, max: _clamp(x, None, max),
     aten.clamp_min: _clamp,
     aten.copy: lambda x, source, non_blocking=False: source.to(x.dtype).expand(x.shape),
+    aten.cumprod: _cumprod,
     aten.dot: lambda x, y: (x * y).sum(),
     aten.ge: lambda x, y: _like(x, y) <= x,
     aten.gt: lambda x, y: _like(x, y) < x,
@@ -125,6 +146,7 @@ FORMULAS: dict[Any, Callable[..., Any]] = {
     aten.min.dim: _min,
     aten.mv: lambda matrix, vector: matrix.mm(vector[:, None])[:, 0],
     aten.pow.Tensor_Scalar: _power,
+    aten.prod: _prod,
     aten.reciprocal: lambda x: _like(x, 1.0) / x,
     aten.rsqrt: lambda x: 1 / x.sqrt(),
     aten.rsub: lambda x, y, alpha=1: torch.sub(_like(x, y), x, alpha=alpha),
@@ -138,4 +160,13 @@ BITWISE: dict[Any, Callable[..., Any]] = {
     aten.bitwise_not: torch.logical_not,
     aten.bitwise_or: torch.logical_or,
     aten.bitwise_xor: torch.logical_xor,
+}
+# For an index that depends on the point, as that of a maximum does.
+BY_COMPARISON: dict[Any, Callable[..., Any]] = {
+    aten.gather.default: lambda x, dim, index, **_: _where_indexed(x, dim, index, x, 0).sum(dim),
+    aten.scatter.src: lambda x, dim, index, source: _where_indexed(x, dim, index, source, x),
+    aten.scatter.value: lambda x, dim, index, value: _where_indexed(x, dim, index, value, x),
+    aten.scatter_add.default: lambda x, dim, index, source: (
+        x + _where_indexed(x, dim, index, source, 0)
+    ),
 }

@@ -16,7 +16,7 @@ from ..folding import SHAPE_ONLY
 from ..graphs import pure_graph_of
 from ..internals import arguments_by_name, aten, call_by_name, decomposition_of
 from .assembly import BLOCK, Assembly, Unsupported, numbered
-from .formulas import BITWISE, FORMULAS
+from .formulas import BITWISE, BY_COMPARISON, FORMULAS
 
 
 def _operators(names: str) -> dict[Any, str]:
@@ -98,9 +98,11 @@ class _Lowering:
         given = arguments_by_name(op, args, kwargs)
         if any(x.is_complex() or x.layout != torch.strided or not x.is_cpu for x in results):
             raise Unsupported(f"{op} gives an unusual tensor")
-        if _varies([given.get(name) for name in _INDICES]):
-            raise Unsupported("an index depends on the point")
         formula = FORMULAS.get(op) or FORMULAS.get(packet)
+        if _varies([given.get(name) for name in _INDICES]):
+            if op not in BY_COMPARISON:
+                raise Unsupported(f"an index of {op} depends on the point")
+            formula = BY_COMPARISON[op]
         if packet in BITWISE and value.dtype == torch.bool:
             formula = BITWISE[packet]
         if op in SHAPE_ONLY:
