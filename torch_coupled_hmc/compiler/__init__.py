@@ -9,6 +9,7 @@ from .comparison import tolerance, widths_of
 from .fingerprints import fingerprint, matches
 from .hazards import is_bad_operand
 from .plain import PlainFunction
+from .scanning import Scan, scan
 from .stages import STAGES, Fused, compiling_stages, fuse, stage
 from .transcripts import bytes_of
 from .witness import Witness

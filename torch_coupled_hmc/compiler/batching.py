@@ -247,7 +247,7 @@ class BatchedFunction:
             return False
         if self._may_use_lanes:
             try:
-                trace.put_in_lanes(points[0])
+                trace.put_in_lanes()
                 self._check(trace, points, expected)
             except Exception:  # Inductor takes what they cannot, once that pays
                 trace.lanes = None

@@ -3,6 +3,7 @@
 `make_fx` does the same, but takes ten times as long, because it also infers what we already know.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor, fx
 
 from ..trees import map_tensors
-from .internals import DispatchMode, aten, schema_of
+from .internals import DispatchMode, aten, schema_of, unwatched
 
 Forms = Mapping[Any, Callable[..., Any]]
 
@@ -20,27 +21,36 @@ def pure_graph_of(
     function: Callable[..., Any], inputs: Sequence[Tensor], forms: Forms | None = None
 ) -> fx.Graph:
     """Without writes or dead code, and with `forms` in place of the operations that have one."""
-    graph, forms = _graph_of(function, inputs, {}), forms or {}
+    graph, forms = _Recorder({}).record(function, inputs), forms or {}
     if any(node.target in forms or _writes(node) for node in graph.nodes):
-        graph = _graph_of(_without_mutation(graph), inputs, forms)
+        graph = _Recorder(forms).record(_without_mutation(graph), inputs)
     for node in reversed(graph.nodes):
         if not node.users and node.op not in ("placeholder", "output"):
             graph.erase_node(node)
     return graph
 
 
+def graph_around(
+    function: Callable[[Tensor], Any], caller: Callable[..., Any], inputs: Sequence[Tensor]
+) -> fx.Graph:
+    """Of ``caller(function, *inputs)``, which must not write. Each call is one `opaque` node."""
+    recorder = _Recorder({})
+
+    def call(point: Tensor) -> Any:
+        with unwatched():
+            outputs = function(point)
+        recorder.note(recorder.graph.call_function(opaque, (recorder.node_of(point),)), outputs)
+        return outputs
+
+    return recorder.record(functools.partial(caller, call), inputs)
+
+
+def opaque(point: Tensor) -> Any:
+    raise NotImplementedError("It only marks a node.")
+
+
 def _writes(node: fx.Node) -> bool:
     return bool((schema := schema_of(node.target)) and schema.is_mutable)
-
-
-def _graph_of(function: Callable[..., Any], inputs: Sequence[Tensor], forms: Forms) -> fx.Graph:
-    recorder, inputs = _Recorder(forms), [tensor.clone() for tensor in inputs]
-    for tensor in inputs:
-        recorder.note(recorder.graph.placeholder("input"), tensor)
-    with recorder:
-        outputs = function(*inputs)
-    recorder.graph.output(map_tensors(recorder.node_of, outputs))
-    return recorder.graph
 
 
 class _Recorder(DispatchMode):
@@ -48,6 +58,15 @@ class _Recorder(DispatchMode):
         super().__init__()
         self.graph, self._forms = fx.Graph(), forms
         self._nodes: dict[int, fx.Node] = {}  # a node holds its tensor, whose id so stays its own
+
+    def record(self, function: Callable[..., Any], inputs: Sequence[Tensor]) -> fx.Graph:
+        inputs = [tensor.clone() for tensor in inputs]
+        for tensor in inputs:
+            self.note(self.graph.placeholder("input"), tensor)
+        with self:
+            outputs = function(*inputs)
+        self.graph.output(map_tensors(self.node_of, outputs))
+        return self.graph
 
     def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
         if func in self._forms:

@@ -29,7 +29,7 @@ STAGES = "The arithmetic around the model"
 _COMPILES = ContextVar("compiles_stages", default=False)
 _AUDITED_CALLS = {4**power for power in range(16)}
 # Rounding may tip a random choice, and so change a whole row.
-_TOLERATED_SHARE = 0.02
+TOLERATED_SHARE = 0.02
 # By the shapes of a call, and by those shapes without their rows.
 _CODE: dict[Hashable, RecordCode | None] = {}
 _MAX_ENTRIES = 8192
@@ -64,7 +64,7 @@ def stage(**row_axes: int) -> Callable[[Function], Function]:
             code.num_calls += 1
             if code.num_calls in _AUDITED_CALLS:
                 precision = max(torch.finfo(x.dtype).eps for x in flat if x.is_floating_point())
-                if code.share_wrong(function, arguments, precision) > _TOLERATED_SHARE:
+                if code.share_wrong(function, arguments, precision) > TOLERATED_SHARE:
                     code.num_calls = 0  # or a later run would trust it
                     raise Disagreement(STAGES, "traced")
             return code(map(Tensor.contiguous, flat))
@@ -133,6 +133,7 @@ class Fused:
         """Raise `Disagreement` if it is wrong with these points in its arguments."""
         if self.code is None:
             return
+        points = points[: self.max_points]
         arguments = self.code.resized(self.code.template, len(points))
         flat = zip(flatten(arguments), names_by_tensor(self._apart, arguments))
         parts = (points.expand_as(part) if name == self._at else part for part, name in flat)

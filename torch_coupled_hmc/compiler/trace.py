@@ -63,9 +63,10 @@ class Trace:
 
     def evaluate(self, points: Tensor) -> tuple[Tensor, ...]:
         """The uncompiled graph, in one piece."""
-        return self._outputs(self._graph(points))
+        return self.outputs_from(self._graph(points))
 
-    def _outputs(self, values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    def outputs_from(self, values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """From the graph's own, which go on with its failures and its reads."""
         outputs = values[: self._num_outputs]
         if self._failures:
             failed = torch.stack([values[index] for index in self._failures]).any(0)
@@ -81,8 +82,8 @@ class Trace:
         with _Widened():
             return self(points.double(), "traced")
 
-    def put_in_lanes(self, point: Tensor) -> None:
-        self.lanes = _with_python_warnings(lambda: LaneProgram(self._single, point))
+    def put_in_lanes(self) -> None:
+        self.lanes = _with_python_warnings(lambda: LaneProgram(self._single))
 
     def compile(self, point: Tensor) -> None:
         points = point.repeat(example_rows(len(point)), 1)
@@ -91,7 +92,7 @@ class Trace:
     def __call__(self, points: Tensor, path: str = "compiled") -> tuple[Tensor, ...]:
         """By compiled code if there is any, unless `path` is ``"traced"``."""
         if self.lanes is not None and path != "traced":
-            return self._outputs(self.lanes(points))
+            return self.outputs_from(self.lanes(points))
         if len(points) > self.chunk_rows:
             chunks = points.tensor_split(math.ceil(len(points) / self.chunk_rows))
             return tuple(torch.cat(parts) for parts in zip(*(self(x, path) for x in chunks)))

@@ -49,7 +49,9 @@ class Chain:
         position, potential = self._chart.from_own(position), self._chart.potential
         potential.expect((warmup_steps + _USUAL_NUM_SAMPLES) * (self.settings.num_steps + 1), 1)
         self._form = form._replace(density=potential.density)
-        self._transition = self.settings.transition(request.algorithm, potential)
+        self._transition = self.settings.transition(
+            request.algorithm, potential, potential.batched.is_in_lanes
+        )
         self._follower = Follower(
             potential, problem.probes if pool is None else self._chart.from_own(pool)
         )

@@ -82,8 +82,36 @@ def advance(
     """
     position = torch.where(turns, start, position)
     velocity = torch.where(turns, backward_velocity, velocity)
-    state = state_at(potential, metric, torch.addcmul(position, step_size, metric.colour(velocity)))
+    state, momentum, next_velocity = _stride(potential, metric, position, velocity, step_size)
+    next_point.fill(state, momentum)
+    return next_velocity
+
+
+def advance_counting(
+    potential: Evaluate,
+    metric: Metric,
+    position: Tensor,
+    velocity: Tensor,
+    steps_to_turn: Tensor,
+    step_size: Tensor,
+    start: Tensor,
+    backward_velocity: Tensor,
+) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    """`advance` as a scan: the parts of a `Slot` and the velocity, and the next three arguments."""
+    turns = steps_to_turn == 0
+    position = torch.where(turns, start, position)
+    velocity = torch.where(turns, backward_velocity, velocity)
+    state, momentum, velocity = _stride(potential, metric, position, velocity, step_size)
+    outputs = state.position, state.gradient, state.potential, energy(state, momentum), velocity
+    return outputs, (state.position, velocity, steps_to_turn - 1)
+
+
+def _stride(
+    potential: Evaluate, metric: Metric, position: Tensor, velocity: Tensor, step_size: Tensor
+) -> tuple[State, Tensor, Tensor]:
+    """The next state, its momentum, and the next velocity."""
+    position = torch.addcmul(position, step_size, metric.colour(velocity))
+    state = state_at(potential, metric, position)
     # In this order the compiler does both in one loop.
     next_velocity = torch.addcmul(velocity, step_size, state.gradient, value=-1)
-    next_point.fill(state, torch.addcmul(velocity, step_size, state.gradient, value=-0.5))
-    return next_velocity
+    return state, torch.addcmul(velocity, step_size, state.gradient, value=-0.5), next_velocity

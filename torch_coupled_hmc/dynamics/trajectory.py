@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..compiler import stage
 from ..potentials.potential import Potential
-from .leapfrog import Evaluate, Slot, State, advance, leapfrog, state_at
+from .leapfrog import Evaluate, Slot, State, advance, advance_counting, leapfrog, state_at
 from .metric import Metric
-from .workspace import Workspaces, in_blocks
+from .workspace import Workspace, Workspaces, in_blocks
 
 
 class Trajectory(NamedTuple):
@@ -42,15 +42,19 @@ def bytes_per_chain(num_points: int, position: Tensor) -> int:
 class Dynamics:
     """A potential under a metric. A trajectory is valid until the next one is asked for.
 
-    With `fuses`, each leapfrog update is compiled along with the gradient, if that is compiled.
+    With `fuses`, the leapfrog updates are compiled along with the gradient, if that is compiled.
+    `pieces` holds what has been made so, to be audited.
     """
 
     def __init__(self, potential: Evaluate, metric: Metric, fuses: bool = False) -> None:
-        self.potential, self.metric, self.fused = potential, metric, None
+        self.potential, self.metric, self._fused, self._scan = potential, metric, None, None
         if fuses and isinstance(potential, Potential):
-            self.fused = potential.fuse(advance, metric, at="position")
-        self._advance = self.fused or functools.partial(advance, potential, metric)
-        self._workspaces = Workspaces(self.fused.max_points if self.fused else math.inf)
+            self._counter = potential
+            self._fused = potential.fuse(advance, metric, at="position")
+            self._scan = potential.scan(advance_counting, metric, _short_steps_from)
+        self.pieces = [piece for piece in (self._fused, self._scan) if piece]
+        self._advance = self._fused or functools.partial(advance, potential, metric)
+        self._workspaces = Workspaces(self._fused.max_points if self._fused else math.inf)
 
     def state_at(self, position: Tensor) -> State:
         return state_at(self.potential, self.metric, position)
@@ -72,27 +76,53 @@ class Dynamics:
         so that all rows share each gradient call.
         """
         workspace = self._workspaces.get(num_steps, start.position)
+        velocity, backward = _launch(momentum, step_size, start, workspace.start)
+        trajectory = Trajectory(*workspace.parts)
+        ahead = None if num_forward is not None else torch.empty_like(trajectory.positions[1:])
+        if self._scan is not None and self._scan.is_current:
+            turn = (
+                torch.full_like(step_size, -1) if num_forward is None else num_forward.to(step_size)
+            )
+            inputs = start.position, velocity, turn, step_size, start.position, backward
+            self._scan(inputs, [*workspace.later_parts, ahead], num_steps)
+            self._counter.num_gradients += num_steps * step_size.shape[0]
+        else:
+            self._step_by_step(workspace, (step_size, velocity, backward), num_forward, ahead)
+        if ahead is None:
+            return trajectory
+        return trajectory._replace(
+            momenta=ahead.addcmul_(step_size, trajectory.gradients[1:], value=0.5)
+        )
+
+    def _step_by_step(
+        self,
+        workspace: Workspace,
+        launch: tuple[Tensor, ...],
+        num_forward: Tensor | None,
+        velocities: Tensor | None,
+    ) -> None:
         if num_forward is None:
             workspace.turns.zero_()
         else:
             torch.eq(workspace.steps, num_forward, out=workspace.turns)
-        launch = step_size, *_launch(momentum, step_size, start, workspace.start)
-        launches = in_blocks(len(workspace.blocks), 0, *map(Tensor.contiguous, launch))
-        velocities: list[list[Tensor]] = []
-        for block, (size, velocity, backward) in zip(workspace.blocks, launches):
-            velocities.append([])
-            for arguments in block:
+        first = 0
+        for block, (size, velocity, backward) in zip(
+            workspace.blocks, in_blocks(len(workspace.blocks), 0, *map(Tensor.contiguous, launch))
+        ):
+            rows = slice(first, first := first + size.shape[0])
+            for step, arguments in enumerate(block):
                 velocity = self._advance(velocity, size, backward, *arguments)
-                if num_forward is None:
-                    velocities[-1].append(velocity)
-        if self.fused and isinstance(self.potential, Potential):
-            self.potential.num_gradients += num_steps * step_size.shape[0]
-        trajectory = Trajectory(*workspace.parts)
-        if num_forward is not None:
-            return trajectory
-        ahead = torch.cat([torch.stack(block) for block in velocities], 1)
-        momenta = ahead.addcmul_(step_size, trajectory.gradients[1:], value=0.5)
-        return trajectory._replace(momenta=momenta)
+                if velocities is not None:
+                    velocities[step, rows] = velocity
+        if self._fused:
+            self._counter.num_gradients += workspace.turns.numel()
+
+
+def _short_steps_from(points: Tensor) -> list[Tensor]:
+    """Arguments of `advance_counting`, with which the rows turn at different times."""
+    places = torch.arange(points.numel(), device=points.device).view(points.shape).to(points)
+    steps_to_turn = torch.arange(len(points), device=points.device)[:, None].to(points) % 4
+    return [points, places.sin(), steps_to_turn, 0.01 + steps_to_turn / 100, points, places.cos()]
 
 
 @stage()

@@ -1,5 +1,6 @@
 """The memory of trajectories. It is reused, as fresh memory costs more than a cheap gradient."""
 
+import functools
 import math
 
 import torch
@@ -19,7 +20,7 @@ class Workspace:
 
     Attributes:
         parts: The positions, gradients, potentials and energies of all points.
-        start: The same of the first point.
+        start, later_parts: The same of the first point, and of the others.
         turns: ``[L, B]``, whether a row jumps back to its start before each of the `steps`.
         blocks: For each block of rows and each step, the last arguments of `advance`.
     """
@@ -27,10 +28,15 @@ class Workspace:
     def __init__(self, points: Tensor, numbers: Tensor, num_blocks: int) -> None:
         self.parts = points[0], points[1], numbers[0], numbers[1]
         self.start = Slot(*(part[0] for part in self.parts))
+        self.later_parts = [part[1:] for part in self.parts]
         self.turns = torch.empty_like(numbers[0, 1:], dtype=torch.bool)
         self.steps = torch.arange(len(self.turns), device=points.device)[:, None]
+        self._num_blocks = num_blocks
+
+    @functools.cached_property
+    def blocks(self) -> list[list[tuple[Tensor, Tensor, Tensor, Slot]]]:
         parts = self.turns[..., None], *self.parts
-        self.blocks = [_arguments(*block) for block in in_blocks(num_blocks, 1, *parts)]
+        return [_arguments(*block) for block in in_blocks(self._num_blocks, 1, *parts)]
 
 
 def _arguments(turns: Tensor, *parts: Tensor) -> list[tuple[Tensor, Tensor, Tensor, Slot]]:

@@ -11,6 +11,7 @@ from ..transitions.records import Info, Pairing, WeightedPoints
 
 Step = Callable[[State, Pairing], tuple[State, Info]]
 Start = Callable[[int, Generator], State]
+_STALLED = 0.2
 
 
 class Moment(NamedTuple):
@@ -27,6 +28,7 @@ class LaggedPairs:
     """Iterate over it to run it. X goes on until `horizon`, or until its pair has met if later.
 
     A pair that takes `max_steps` coupled steps without meeting is stopped, at meeting time inf.
+    Without a horizon, `num_stalls` counts the transitions whose acceptance is very low.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class LaggedPairs:
         self.num_met = 0
         self.num_transitions = 0
         self.num_divergences = torch.zeros((), dtype=torch.long, device=generator.device)
+        self.num_stalls = self.num_divergences.clone()
 
     def __iter__(self) -> Iterator[Moment]:
         state, visited, time = self._first, None, 0
@@ -66,6 +69,8 @@ class LaggedPairs:
             state, info = self._step(state, pairing)
             self.num_transitions += state.position.shape[0]
             self.num_divergences += info.is_divergent.count_nonzero()
+            if self._horizon == 0:
+                self.num_stalls += (info.acceptance < _STALLED).count_nonzero()
             visited, time = info.visited, time + 1
 
     def _retire(

@@ -72,15 +72,6 @@ def trajectory_pays(problem: Problem, move: HamiltonianMove) -> bool:
     return averaging <= stepping + _ELEMENTS_IN_OVERHEAD
 
 
-def fuses_steps(potential: Potential, move: HamiltonianMove, compiles_stages: bool) -> bool:
-    """Only the steps of a stored trajectory are compiled along with their gradient.
-
-    That takes the gradient out of lanes, so it must be a cheap one.
-    """
-    is_worthwhile = not potential.batched.is_in_lanes or (compiles_stages and _is_cheap(potential))
-    return is_worthwhile and not isinstance(move, Metropolis)
-
-
 def _is_cheap(potential: Potential) -> bool:
     dimension = potential.density.layout.size
     return potential.batched.elements_per_row <= 20 * dimension + 2 * _ELEMENTS_IN_OVERHEAD

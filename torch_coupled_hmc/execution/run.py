@@ -14,6 +14,7 @@ from ..potentials.problem import Outcome, Problem
 from ..progress import Progress
 from ..results.result import Result, contents_of
 from ..results.run_warnings import doubts_about_joining
+from ..transitions.metropolis import Metropolis
 from ..tuning.budget import Effort, gradients_per_pair
 from ..tuning.pilot import Pilot
 from ..tuning.pilot_warnings import did_not_meet
@@ -153,7 +154,7 @@ class Run:
         num_transitions = settings.m if self._averages and settings.m is not None else 50
         num_calls = len(sizes) * num_transitions * (settings.num_steps + 1)
         potential = settings.chart_of(self._problem).potential
-        fuses = self._problem.may_fuse and planning.fuses_steps(potential, self._move, False)
+        fuses = self._problem.may_fuse and not isinstance(self._move, Metropolis)
         if potential.path == "traced":
             self.progress.phase("Preparing", 1)
         potential.expect(num_calls, sizes[0], fuses)

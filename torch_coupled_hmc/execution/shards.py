@@ -20,7 +20,6 @@ from ..randomness import Stream
 from ..transitions.transition import Algorithm
 from ..tuning.pilot import starter
 from ..tuning.settings import Settings
-from .planning import fuses_steps
 
 
 class Shard(NamedTuple):
@@ -51,11 +50,12 @@ class Runner:
         chart = task.settings.chart_of(problem)
         self._potential = chart.potential.with_new_count()
         self._chart = chart._replace(potential=self._potential)
-        move, self._sums = task.algorithm.move, _fused_sums(problem, task)
-        fuses = problem.may_fuse and fuses_steps(self._potential, move, task.compiles_stages)
-        self._transition = task.settings.transition(task.algorithm, self._potential, fuses)
+        self._sums = _fused_sums(problem, task)
+        self._transition = task.settings.transition(
+            task.algorithm, self._potential, problem.may_fuse
+        )
         observed = [each.batched for each in _observables(problem, task)]
-        fused = [piece for piece in (self._transition.dynamics.fused, self._sums) if piece]
+        fused = [*self._transition.dynamics.pieces, *filter(None, [self._sums])]
         self._auditor = Auditor(self._chart, observed, fused)
         self.check = self._auditor.check
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..compiler import BatchedFunction, Fused, Witness, audit, seconds_of_work
+from ..compiler import BatchedFunction, Fused, Scan, Witness, audit, seconds_of_work
 from .chart import Chart
 
 # Of the time that the gradients take, for the potential; and as much again for the others.
@@ -21,7 +21,7 @@ class Auditor:
         self,
         chart: Chart,
         others: Sequence[BatchedFunction] = (),
-        fused: Sequence[Fused] = (),
+        fused: Sequence[Fused | Scan] = (),
     ) -> None:
         """The points seen are the chart's, but the `others` take the model's own."""
         self.chart, self._potential, self._others, self._fused = (
@@ -68,4 +68,4 @@ class Auditor:
                 far, usual = map(self.chart.to_own, (extremes, sample))
                 audit(function, far, usual, budget / len(others), self._num_rows)
             for fused in self._fused:
-                fused.audit(extremes[: fused.max_points])
+                fused.audit(extremes)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler import BatchedFunction, Fused, fuse
+from ..compiler import BatchedFunction, Fused, Scan, fuse, scan
 from ..exceptions import SlowPathWarning
 from .density import Density
 from .gradients import MAX_MENDED, find_cuts, mended
@@ -69,7 +69,14 @@ class Potential:
 
     def fuse(self, step: Callable[..., Any], option: Hashable, at: str) -> Fused | None:
         """`compiler.fuse`. Whoever calls the result adds to `num_gradients`."""
-        return None if self._mended_columns else fuse(step, self.batched, option, at)
+        is_apart = self._mended_columns or self.batched.is_in_lanes
+        return None if is_apart else fuse(step, self.batched, option, at)
+
+    def scan(
+        self, step: Callable[..., Any], option: Hashable, examples: Callable[[Tensor], list[Tensor]]
+    ) -> Scan | None:
+        """`compiler.scan`, likewise."""
+        return None if self._mended_columns else scan(step, self.batched, option, examples)
 
     def trace_again(self, position: Tensor) -> None:
         """For data that have changed. The density must be finite at `position` ``[1, d]``."""

@@ -235,10 +235,11 @@ class Explorer:
         """Report whether the chains have moved to another chart. The metric is then stale."""
         old, problem, swarm = self._chart, self._problem, self._swarm
         assert problem.parents is not None
-        own = old.to_own(healthy.positions[-4:].flatten(0, 1))
+        points = healthy.positions[-4:].flatten(0, 1)
+        own, gradients = old.to_own(points), old.potential(points)[1]
         regresses = self._full_mass is not False
         centring = fit_centring(
-            own, problem.parents(own), problem.density.layout, old.centring, regresses
+            own, problem.parents(own), gradients, problem.density.layout, old.centring, regresses
         )
         if centring is old.centring:
             return False

@@ -154,8 +154,11 @@ class Pilot:
                 settings, self._trial, pool.shape[1], tunes_length, request, self._budget
             )
             settings = self._best_trial.settings
-            is_sticky = self._best_trial.divergence_rate > 0
-            if is_sticky and request.may_take_small_steps and not settings.small_share:
+            if (
+                self._best_trial.is_sticky
+                and request.may_take_small_steps
+                and not settings.small_share
+            ):
                 settings = replace(settings, small_share=_SMALL_SHARE)
         return settings
 
@@ -163,6 +166,9 @@ class Pilot:
         """At lag 1, from the distribution that the run itself will start from. All are finite."""
         limit = max_steps or (_MAX_STEPS_IF_HOPELESS if self._is_hopeless else _MAX_STEPS)
         trial = self._best_trial
+        if trial and trial.is_over and trial.settings.starts is settings.starts:
+            # Small steps may have been added since, which at worst bring a pair no closer.
+            return trial.meeting_times / (1 - settings.small_share + trial.settings.small_share)
         if trial is None or trial.settings is not settings:
             trial = self._trial(settings)
         if not trial.is_over:
@@ -269,7 +275,10 @@ class Pilot:
         )
 
     def _pairs(self, settings: Settings, count: int, lag: int) -> LaggedPairs:
-        transition = settings.transition(self._request.algorithm, self.auditor.chart.potential)
+        # A fault in fused code would only mislead the tuning, and the run audits it for itself.
+        potential = self.auditor.chart.potential
+        fuses = self._problem.may_fuse and potential.batched.is_in_lanes
+        transition = settings.transition(self._request.algorithm, potential, fuses)
         step, start = (
             self.auditor.watching(transition),
             starter(self._problem, settings, transition, self.auditor),

@@ -14,6 +14,7 @@ from ..potentials.chart import Chart
 from ..potentials.potential import Potential
 from ..potentials.problem import Problem
 from ..transitions.jumps import Jump
+from ..transitions.metropolis import Metropolis
 from ..transitions.mixture import Mixture
 from ..transitions.relabelling import Relabelling
 from ..transitions.transition import Algorithm, Transition
@@ -130,7 +131,10 @@ class Settings:
     def transition(
         self, algorithm: Algorithm, potential: Potential, fuses: bool = False
     ) -> Transition:
-        dynamics = Dynamics(potential, self.metric, fuses)
+        # Only the steps of a stored trajectory can be compiled along with their gradient.
+        dynamics = Dynamics(
+            potential, self.metric, fuses and not isinstance(algorithm.move, Metropolis)
+        )
         scales = self.step_size, self.num_steps, self.meeting_scale
         return Transition(algorithm, dynamics, *scales, self.jitter, self.small_share, self.jump)
 

@@ -15,7 +15,7 @@ from ..estimation.estimator import Window
 from ..estimation.pairs import Moment
 from .window import usual_horizon
 
-_MIN_PAIRS = 32
+_MIN_PAIRS, _MARGIN = 32, 1.05
 _MIN_LENGTH, _MAX_LENGTH = 16, 96
 # The worst of many noisy variances is too large, so a long run is measured again, on more chains.
 _SHARE_OF_A_LONG_RUN = 0.1
@@ -39,7 +39,9 @@ def steps_needed(
 
     def measure(count: int) -> float:
         moments = islice(run_alone(count, averaging.window.m), averaging.window.m + 1)
-        return length * _worst_share(moments, averaging, h, count) / precision**2
+        share = _worst_share(moments, averaging, h, count)
+        # A short average misses the tail of the autocorrelation, by about its own share.
+        return _MARGIN * (1 + share) * length * share / precision**2
 
     needed = measure(num_chains)
     more = int(min(_SHARE_OF_A_LONG_RUN * needed / length, max_chains))

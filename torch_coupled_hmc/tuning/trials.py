@@ -59,6 +59,11 @@ class Trial:
         return max(0, int(self._pairs.num_divergences) - 1) / max(1, self._pairs.num_transitions)
 
     @property
+    def is_sticky(self) -> bool:
+        """Whether there are places that a chain can hardly leave at this step size."""
+        return int(self._pairs.num_stalls) > 1
+
+    @property
     def typical_time(self) -> float:
         """Unmet pairs are taken to go on meeting at the rate of the latter half of the trial."""
         now, times = self.time + 1, self.meeting_times

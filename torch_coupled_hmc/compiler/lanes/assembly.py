@@ -129,6 +129,10 @@ class Assembly:
             right.shape
         )
 
+    def call(self, point: Tensor, size: int) -> Tensor:
+        """All outputs of the program that this one calls."""
+        return self._emit("call", point.numel(), size, [self._contiguous(point)], inner=size)
+
     def steps_at(self, addresses: Any) -> list[Step]:
         if len(addresses) > 64:
             numbers = set(np.unique(np.searchsorted(self.addresses, addresses, "right")).tolist())

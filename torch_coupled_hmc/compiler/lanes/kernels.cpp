@@ -14,7 +14,7 @@ VECTOR(exp) VECTOR(expm1) VECTOR(log) VECTOR(log1p) VECTOR(tanh)
 VECTOR(sin) VECTOR(cos) VECTOR(erf) VECTOR(erfc)
 #endif
 
-constexpr int LANES = 8, BLOCK = 8;
+constexpr int LANES = 8, BLOCK = 8, PIECE = 64;
 typedef double Slot __attribute__((vector_size(8 * LANES)));
 constexpr Slot ZERO = {}, ONE = {1, 1, 1, 1, 1, 1, 1, 1};
 
@@ -47,7 +47,7 @@ static double digamma(double x) {
   X(cosh, cosh(x)) X(tan, tan(x)) X(asinh, asinh(x)) X(narrow, (float)x)
 #define OTHERS(X)                                                                         \
   X(load, ) X(gather, ) X(sum, ) X(amax, ) X(cumsum, ) X(product, ) X(data_product, )     \
-  X(cholesky, ) X(solve, )
+  X(cholesky, ) X(solve, ) X(call, )
 
 #define ENUMERATE(name, _) op_##name,
 enum { OF_SLOTS(ENUMERATE) OF_NUMBERS(ENUMERATE) OTHERS(ENUMERATE) };
@@ -64,9 +64,13 @@ struct Program {
   const Loop* loops;
   const int32_t* tables;
   const double* data;
-  const int32_t* output_sizes;  // the first tables list the outputs' slots
-  int64_t num_loops, num_outputs, num_slots, dimension;
+  const int32_t* sizes;  // of the inputs, which take the first slots, and then of the outputs
+  const Program* callee;
+  // The first tables list the slots of the outputs, and then of the inputs' next values.
+  int64_t num_loops, num_inputs, num_outputs, num_carried, num_slots, num_own_slots;
 };
+
+static void evaluate(const Program& program, Slot* slots);
 
 // `left` is packed as [rows / BLOCK, inner, BLOCK].
 template <class Entry>
@@ -169,35 +173,71 @@ static inline void execute(const Program& program, const Instruction& step, Slot
     case op_data_product: multiply(out, data, pa, count, step.inner, step.columns); break;
     case op_cholesky: cholesky(out, pa, count); break;
     case op_solve: solve(out, pa, pb, count, step.columns); break;
+    case op_call: {
+      Slot* inner = slots + program.num_own_slots;
+      EACH inner[i] = pa[i];
+      evaluate(*program.callee, inner);
+      for (int i = 0; i < step.inner; i++) out[i] = inner[program.callee->tables[i]];
+    }
   }
 }
 
-// `memory` has `num_slots` for each thread. The point takes the first slots.
-extern "C" void run(const Program& program, const double* points, int64_t num_rows,
-                    double** outputs, Slot* memory, int num_threads) {
-#pragma omp parallel for schedule(dynamic) num_threads(num_threads) if (num_threads > 1)
-  for (int64_t first = 0; first < num_rows; first += LANES) {
-    Slot* slots = memory + omp_get_thread_num() * program.num_slots;
-    const int used = num_rows - first < LANES ? num_rows - first : LANES;
-    for (int lane = 0; lane < LANES; lane++) {
-      const double* row = points + (first + (lane < used ? lane : 0)) * program.dimension;
-      for (int64_t i = 0; i < program.dimension; i++) slots[i][lane] = row[i];
-    }
-    for (const Loop* loop = program.loops; loop < program.loops + program.num_loops; loop++)
-      for (int start = 0; start < loop->count; start += loop->tile)
-        for (int at = loop->begin; at < loop->end; at++) {
-          const Instruction& step = program.instructions[at];
-          const int left = step.count - start;
-          execute(program, step, slots, start, left < loop->tile ? left : loop->tile);
-        }
-    const int32_t* table = program.tables;
-    for (int output = 0; output < program.num_outputs; output++) {
-      const int64_t size = program.output_sizes[output];
-      for (int lane = 0; lane < used; lane++) {
-        double* row = outputs[output] + (first + lane) * size;
-        for (int64_t i = 0; i < size; i++) row[i] = slots[table[i]][lane];
+static void evaluate(const Program& program, Slot* slots) {
+  for (const Loop* loop = program.loops; loop < program.loops + program.num_loops; loop++)
+    for (int start = 0; start < loop->count; start += loop->tile)
+      for (int at = loop->begin; at < loop->end; at++) {
+        const Instruction& step = program.instructions[at];
+        const int left = step.count - start;
+        execute(program, step, slots, start, left < loop->tile ? left : loop->tile);
       }
+}
+
+// Both go through the slots in pieces that stay in the first cache.
+template <class Number>
+static void read_rows(Slot* slots, const Number* rows, int64_t size, int used) {
+  for (int64_t from = 0; from < size; from += PIECE)
+    for (int lane = 0; lane < LANES; lane++) {
+      const Number* row = rows + (lane < used ? lane : 0) * size;
+      for (int64_t i = from; i < size && i < from + PIECE; i++) slots[i][lane] = row[i];
+    }
+}
+
+template <class Number>
+static void write_rows(Number* rows, const Slot* slots, const int32_t* table, int64_t size,
+                       int used) {
+  for (int64_t from = 0; from < size; from += PIECE)
+    for (int lane = 0; lane < used; lane++)
+      for (int64_t i = from, end = size < from + PIECE ? size : from + PIECE; i < end; i++)
+        rows[lane * size + i] = slots[table[i]][lane];
+}
+
+template <class Number>
+static void run_block(const Program& program, Number** arrays, int64_t first, int64_t num_rows,
+                      int num_steps, Slot* slots) {
+  const int used = num_rows - first < LANES ? num_rows - first : LANES;
+  const int32_t* sizes = program.sizes;
+  for (int64_t at = 0, slot = 0; at < program.num_inputs; slot += sizes[at++])
+    read_rows(slots + slot, arrays[at] + first * sizes[at], sizes[at], used);
+  for (int64_t step = 0; step < num_steps; step++) {
+    evaluate(program, slots);
+    const int32_t* table = program.tables;
+    for (int64_t at = program.num_inputs; at < program.num_inputs + program.num_outputs; at++) {
+      const int64_t size = sizes[at], row = step * num_rows + first;
+      if (arrays[at]) write_rows(arrays[at] + row * size, slots, table, size, used);
       table += size;
     }
+    for (int64_t i = 0; i < program.num_carried; i++) slots[i] = slots[table[i]];
+  }
+}
+
+// `arrays` are the inputs [num_rows, size] and the outputs [num_steps, num_rows, size], of which
+// any may be null. `memory` has `num_slots` for each thread.
+extern "C" void run(const Program& program, void** arrays, bool are_floats, int64_t num_rows,
+                    int num_steps, Slot* memory, int num_threads) {
+#pragma omp parallel for schedule(guided) num_threads(num_threads) if (num_threads > 1)
+  for (int64_t first = 0; first < num_rows; first += LANES) {
+    Slot* slots = memory + omp_get_thread_num() * program.num_slots;
+    if (are_floats) run_block(program, (float**)arrays, first, num_rows, num_steps, slots);
+    else run_block(program, (double**)arrays, first, num_rows, num_steps, slots);
   }
 }

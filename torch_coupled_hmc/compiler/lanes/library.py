@@ -37,8 +37,16 @@ def _built(compiler: str) -> ctypes.CDLL | None:
             command = [compiler, str(_SOURCE), "-o", target, *f"{_FLAGS} {flags}".split()]
             subprocess.run(command, check=True, capture_output=True, stdin=subprocess.DEVNULL)
             built = ctypes.CDLL(target)
-            address = ctypes.c_void_p
-            built.run.argtypes = address, address, ctypes.c_int64, address, address, ctypes.c_int
+            address, count = ctypes.c_void_p, ctypes.c_int
+            built.run.argtypes = (
+                address,
+                address,
+                ctypes.c_bool,
+                ctypes.c_int64,
+                count,
+                address,
+                count,
+            )
             built.run.restype, built.kernel_names.restype = None, ctypes.c_char_p
             return built
     return None

@@ -13,7 +13,7 @@ from torch import Tensor, fx
 
 from ...trees import leaves, map_leaves, tensors
 from ..folding import SHAPE_ONLY
-from ..graphs import pure_graph_of
+from ..graphs import opaque, pure_graph_of
 from ..internals import arguments_by_name, aten, call_by_name, decomposition_of
 from .assembly import BLOCK, Assembly, Unsupported, numbered
 from .formulas import BITWISE, BY_COMPARISON, FORMULAS
@@ -47,11 +47,14 @@ class Slots:
     value: Tensor
 
 
-def lower(graph: fx.Graph, point: Tensor) -> tuple[Assembly, list[Slots]]:
+def lower(graph: fx.Graph) -> tuple[Assembly, list[Slots]]:
     """Each node must hold its value in ``meta["value"]``. Raises `Unsupported`."""
-    lowering = _Lowering(len(point))
-    outputs = lowering.run(graph, [Slots(lowering.assembly.point, point)])
-    return lowering.assembly, [Slots(lowering.held(x), _value(x)) for x in outputs]
+    inputs = [node.meta["value"] for node in graph.find_nodes(op="placeholder")]
+    sizes = [each.numel() for each in inputs]
+    lowering = _Lowering(sum(sizes))
+    parts = lowering.assembly.point.split(sizes)
+    outputs = lowering.run(graph, [Slots(x.view(y.shape), y) for x, y in zip(parts, inputs)])
+    return lowering.assembly, [Slots(lowering.held(x), _value(x)) for x in leaves(outputs)]
 
 
 def _value(operand: Any) -> Any:
@@ -84,6 +87,10 @@ class _Lowering:
             args, kwargs = fx.map_arg((node.args, node.kwargs), known.__getitem__)
             if node.target is operator.getitem:
                 known[node] = args[0][args[1]]
+            elif node.target is opaque:
+                sizes = [value.numel() for value in node.meta["value"]]
+                parts = self.assembly.call(args[0].addresses, sum(sizes)).split(sizes)
+                known[node] = [Slots(x.view(y.shape), y) for x, y in zip(parts, node.meta["value"])]
             elif node.op == "call_function" and _varies((args, kwargs)):
                 known[node] = self._call(node.target, args, kwargs, node.meta["value"])
             elif node.op in ("call_function", "get_attr"):

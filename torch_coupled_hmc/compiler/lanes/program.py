@@ -1,6 +1,7 @@
 """A graph, ready to run in lanes."""
 
 import ctypes
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -15,46 +16,81 @@ LANES = 8
 _MAX_SLOTS = 2**21
 # Less work than this, counted in slots, is over before a second thread would have begun.
 _WORK_FOR_A_THREAD = 10_000
-_WORK_IN_A_STEP = 10
+_WORK_IN_A_CALL = 10
+_FIELDS = 17  # of an Instruction
 
 
 class LaneProgram:
-    """Maps points ``[B, d]`` to the graph's outputs. It computes in float64, whatever they are.
+    """A graph of one row, for many. It computes in float64, whatever it reads and writes.
 
     Raises `Unsupported` if it cannot be made.
+
+    Args:
+        callee: What the graph's `opaque` nodes stand for.
+        num_carried: So many of the last outputs are the first inputs of a next step.
+
+    Attributes:
+        work: A measure of the time that one step takes.
     """
 
-    def __init__(self, graph: fx.Graph, point: Tensor) -> None:
-        assembly, outputs = lower(graph, point)
+    def __init__(
+        self, graph: fx.Graph, callee: "LaneProgram | None" = None, num_carried: int = 0
+    ) -> None:
+        assembly, results = lower(graph)
         if (kernels := library()) is None:
             raise Unsupported("there is no C++ compiler")
-        addresses = np.concatenate([output.addresses.numpy().ravel() for output in outputs])
-        *arrays, num_slots = schedule(assembly, addresses, kernels.kernel_names().decode().split())
-        if num_slots > _MAX_SLOTS:
+        addresses = [result.addresses.numpy().ravel() for result in results]
+        names = kernels.kernel_names().decode().split()
+        *arrays, own_slots = schedule(assembly, np.concatenate(addresses), names)
+        self.num_slots: int = own_slots + (callee.num_slots if callee else 0)
+        if self.num_slots > _MAX_SLOTS:
             raise Unsupported("it needs too much memory")
-        sizes = np.array([output.value.numel() for output in outputs], np.int32)
-        self._arrays = [*arrays, sizes]
-        counts = len(arrays[1]), len(outputs), num_slots, len(point)
-        self._program = np.array([*(x.ctypes.data for x in self._arrays), *counts], np.uint64)
-        self._address, self._run = self._program.ctypes.data, kernels.run
-        self._kinds = [(output.value.shape, output.value.dtype) for output in outputs]
-        self._pointers = ctypes.c_void_p * len(outputs)
-        self._num_slots, self._dimension = num_slots, len(point)
-        counts, inner, columns = (arrays[0].reshape(-1, 17)[:, n].astype(float) for n in (1, 3, 4))
-        self.work = float((_WORK_IN_A_STEP + counts * (1 + inner * columns / 2)).sum()) + len(point)
+        inputs = [node.meta["value"] for node in graph.find_nodes(op="placeholder")]
+        outputs = [result.value for result in results[: len(results) - num_carried]]
+        self._sizes = [each.numel() for each in inputs + outputs]
+        self._kinds = [(each.shape, each.dtype) for each in outputs]
+        arrays.append(np.array(self._sizes, np.int32))
+        counts = len(arrays[1]), len(inputs), len(outputs), sum(self._sizes[:num_carried])
+        pointers = [*(array.ctypes.data for array in arrays), callee.address if callee else 0]
+        record = np.array([*pointers, *counts, self.num_slots, own_slots], np.uint64)
+        self.address: int = record.ctypes.data
+        self._held, self._run = (record, arrays, callee), kernels.run
+        self._pointers, self._num_inputs = ctypes.c_void_p * len(self._sizes), len(inputs)
+        count, inner, columns = arrays[0].reshape(-1, _FIELDS)[:, [1, 3, 4]].T.astype(float)
+        work = (_WORK_IN_A_CALL + count * (1 + inner * columns / 2)).sum() + sum(self._sizes)
+        self.work: float = float(work) + (callee.work if callee else 0)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, ...]:
-        count, dimension = points.shape
-        if dimension != self._dimension or not points.is_cpu:
-            raise ValueError(f"Expected points of dimension {self._dimension} on the CPU.")
-        points = points.double().contiguous()
-        outputs = [points.new_empty((count, *shape)) for shape, _ in self._kinds]
-        num_blocks = -(-count // LANES)
-        worthwhile = int(num_blocks * self.work // _WORK_FOR_A_THREAD)
-        num_threads = max(1, min(torch.get_num_threads(), num_blocks, worthwhile))
-        memory = points.new_empty(num_threads * self._num_slots * LANES)  # aligned, as a slot needs
-        pointers = self._pointers(*[output.data_ptr() for output in outputs])
-        self._run(self._address, points.data_ptr(), count, pointers, memory.data_ptr(), num_threads)
+        outputs = [points.new_empty((points.shape[0], *shape)) for shape, _ in self._kinds]
+        self.run([points], outputs, 1)
         return tuple(
-            [x if x.dtype is kind[1] else x.to(kind[1]) for x, kind in zip(outputs, self._kinds)]
+            [x if x.dtype is kind else x.to(kind) for x, (_, kind) in zip(outputs, self._kinds)]
+        )
+
+    def run(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor | None], num_steps: int
+    ) -> None:
+        """Fill the `outputs` that are given. They hold each step's rows in turn."""
+        count, dtype = inputs[0].shape[0], inputs[0].dtype
+        arrays = [*map(Tensor.contiguous, inputs), *outputs]
+        for place, (array, size) in enumerate(zip(arrays, self._sizes, strict=True)):
+            size *= count if place < self._num_inputs else count * num_steps
+            # The kernels check nothing, and would write past the end.
+            fits = array is None or (
+                array.numel() == size
+                and array.dtype is dtype
+                and array.is_cpu
+                and array.is_contiguous()
+            )
+            if not fits or dtype not in (torch.float32, torch.float64):
+                raise ValueError(f"Array {place} is not as the program expects it.")
+        num_blocks = -(-count // LANES)
+        worthwhile = int(num_blocks * num_steps * self.work // _WORK_FOR_A_THREAD)
+        num_threads = max(1, min(torch.get_num_threads(), num_blocks, worthwhile))
+        # torch aligns it as a slot needs.
+        memory = inputs[0].new_empty(num_threads * self.num_slots * LANES, dtype=torch.float64)
+        pointers = self._pointers(*[None if x is None else x.data_ptr() for x in arrays])
+        are_floats = dtype is torch.float32
+        self._run(
+            self.address, pointers, are_floats, count, num_steps, memory.data_ptr(), num_threads
         )

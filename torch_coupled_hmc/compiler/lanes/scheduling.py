@@ -14,7 +14,7 @@ import numpy as np
 from .assembly import Assembly, Operand, Step
 
 TILE = 32
-_WHOLE = ("point", "cumsum", "product", "data_product", "cholesky", "solve")
+_WHOLE = ("point", "cumsum", "product", "data_product", "cholesky", "solve", "call")
 _REDUCTIONS = ("sum", "amax")
 _EVERYTHING = 2**30
 
