@@ -1,10 +1,14 @@
 """Independent random streams derived from one seed."""
 
+import math
+import threading
 from enum import IntEnum
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
+
+_SOURCES = threading.local()
 
 
 class Stream(IntEnum):
@@ -45,10 +49,27 @@ def draw_seed(generator: Generator | None = None) -> int:
 
 def normal(like: Tensor, generator: Generator) -> Tensor:
     if like.is_cpu and like.dtype == torch.float64 and like.numel() > 2048:
-        # NumPy's ziggurat is twice as fast as torch here, where the draws rival a cheap gradient.
-        source = np.random.Generator(np.random.SFC64(draw_seed(generator)))
-        return torch.from_numpy(source.standard_normal(like.shape))
+        # Three times as fast as torch's own, where the draws rival a cheap gradient.
+        return (
+            _uniform_by_numpy(like.shape, generator)
+            .sub_(0.5 - 2**-54)
+            .mul_(2)
+            .erfinv_()
+            .mul_(math.sqrt(2))
+        )
     return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def _uniform_by_numpy(shape: torch.Size, generator: Generator) -> Tensor:
+    """The whole state comes from `generator`. Seeding a new one would take as long as the draws."""
+    if not hasattr(_SOURCES, "source"):
+        _SOURCES.source = np.random.Generator(np.random.SFC64(0))
+    words = torch.empty(4, dtype=torch.long, device="cpu").random_(
+        -(2**63), None, generator=generator
+    )
+    state = {"state": {"state": words.numpy().view(np.uint64)}, "has_uint32": 0, "uinteger": 0}
+    _SOURCES.source.bit_generator.state = state | {"bit_generator": "SFC64"}
+    return torch.from_numpy(_SOURCES.source.random(shape))
 
 
 def uniform(like: Tensor, generator: Generator) -> Tensor:

@@ -114,5 +114,12 @@ def share_off(found: Outputs, rerun: Callable[[float], Outputs], precision: floa
         noise = [
             gaps(torch.stack(others), part).amax(0) for part, *others in zip(expected, *nudged)
         ]
-        excess = less_noise(excess, noise)
+        # A probability that is mostly 1 has no spread, and its other values still round.
+        floors = [
+            part.nan_to_num(0, 0, 0).std(0, correction=0).clamp(max=1) * (spread_of(part) == 0)
+            for part in expected
+        ]
+        excess = [
+            x - tolerance(precision) * floor for x, floor in zip(less_noise(excess, noise), floors)
+        ]
     return max(float((part > 0).float().mean()) for part in excess)

@@ -52,9 +52,10 @@ class Transition:
         return state, info._replace(meeting_acceptance=acceptance)
 
     def _scales(self, like: Tensor, pairing: Pairing) -> tuple[Tensor, Tensor]:
-        factor = like.new_ones(like.shape[0])
-        if self.jitter:
-            factor = 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)
+        if not (self.jitter or self.small_share):
+            column = like.shape[0], 1
+            return like.new_full(column, self.step_size), like.new_full(column, self.meeting_scale)
+        factor = 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)
         if self.small_share:
             depth = (1 - pairing.shared_uniform(like) / self.small_share).clamp(min=0)
             factor = factor * _SMALLEST_FACTOR**depth

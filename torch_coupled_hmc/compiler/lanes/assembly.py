@@ -12,7 +12,7 @@ from torch import Tensor
 
 BLOCK = 8  # as in kernels.cpp
 # Beyond these, the matrix leaves the cache, and BLAS on the whole batch is faster.
-_MAX_DATA_MATRIX, _MAX_VARYING_MATRIX = 2**17, 2**13
+_MAX_DATA_MATRIX, _MAX_VARYING_MATRIX = 2**19, 2**13
 _MAX_ADDRESSES = 2**26
 
 

@@ -113,7 +113,6 @@ def _axes(dim: Any) -> Any:
 
 
 FORMULAS: dict[Any, Callable[..., Any]] = {
-    aten.addcmul: lambda x, y, z, value=1: x + (y if value == 1 else value * y) * z,
     aten.all: lambda x, dim=None, keepdim=False: (x == 0).sum(_axes(dim), keepdim) == 0,
     aten.amin: lambda x, dim=(), keepdim=False: -(-(x + 0.0)).amax(dim, keepdim),
     aten.any: lambda x, dim=None, keepdim=False: (x != 0).sum(_axes(dim), keepdim) != 0,

@@ -14,7 +14,7 @@ VECTOR(exp) VECTOR(expm1) VECTOR(log) VECTOR(log1p) VECTOR(tanh)
 VECTOR(sin) VECTOR(cos) VECTOR(erf) VECTOR(erfc)
 #endif
 
-constexpr int LANES = 8, BLOCK = 8, PIECE = 64;
+constexpr int LANES = 8, BLOCK = 8;
 typedef double Slot __attribute__((vector_size(8 * LANES)));
 constexpr Slot ZERO = {}, ONE = {1, 1, 1, 1, 1, 1, 1, 1};
 
@@ -37,7 +37,7 @@ static double digamma(double x) {
 #define OF_SLOTS(X)                                                                       \
   X(add, a + b) X(sub, a - b) X(mul, a * b) X(div, a / b) X(neg, -a) X(copy, a)           \
   X(lt, a < b ? ONE : ZERO) X(le, a <= b ? ONE : ZERO) X(eq, a == b ? ONE : ZERO)         \
-  X(ne, a != b ? ONE : ZERO) X(where, a != ZERO ? b : c)                                  \
+  X(ne, a != b ? ONE : ZERO) X(where, a != ZERO ? b : c) X(fma, a + b * c)                \
   X(minimum, (a < b) | (a != a) ? a : b) X(maximum, (a > b) | (a != a) ? a : b)
 #define OF_NUMBERS(X)                                                                     \
   X(abs, fabs(x)) X(sqrt, sqrt(x)) X(floor, floor(x)) X(trunc, trunc(x)) X(exp, exp(x))   \
@@ -79,6 +79,7 @@ static void multiply(Slot* out, const Entry* left, const Slot* right, int rows, 
     for (int column = 0; column < n; column++) {
       Slot sums[BLOCK] = {};
       for (int k = 0; k < inner; k++) {
+        __builtin_prefetch(left + (k + 64) * BLOCK);
 #pragma GCC unroll 8
         for (int i = 0; i < BLOCK; i++) sums[i] += left[k * BLOCK + i] * right[k * n + column];
       }
@@ -116,8 +117,8 @@ static void solve(Slot* out, const Slot* lower, const Slot* right, int n, int co
   }
 }
 
-static inline void execute(const Program& program, const Instruction& step, Slot* slots,
-                           int start, int count) {
+__attribute__((always_inline)) static inline void execute(
+    const Program& program, const Instruction& step, Slot* slots, int start, int count) {
   auto first = [&](const Operand& of) { return slots + of.base + (int64_t)start * of.advance; };
   Slot *out = first(step.out), *pa = first(step.in[0]), *pb = first(step.in[1]);
   Slot* pc = first(step.in[2]);
@@ -192,23 +193,71 @@ static void evaluate(const Program& program, Slot* slots) {
       }
 }
 
-// Both go through the slots in pieces that stay in the first cache.
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+typedef int64_t Places __attribute__((vector_size(8 * LANES)));
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, Places{__VA_ARGS__})
+#endif
+#define UNROLLED(index, end) _Pragma("GCC unroll 8") for (int index = 0; index < end; index++)
+
+// Three perfect shuffles.
+static inline void transpose(Slot (&square)[LANES]) {
+  UNROLLED(round, 3) {
+    Slot next[LANES];
+    UNROLLED(i, 4) {
+      next[2 * i] = SHUFFLE(square[i], square[i + 4], 0, 8, 1, 9, 2, 10, 3, 11);
+      next[2 * i + 1] = SHUFFLE(square[i], square[i + 4], 4, 12, 5, 13, 6, 14, 7, 15);
+    }
+    UNROLLED(i, LANES) square[i] = next[i];
+  }
+}
+
+// Eight neighbours in a row, wherever they begin.
+template <class Number>
+struct Piece {
+  typedef Number Type __attribute__((vector_size(LANES * sizeof(Number)), aligned(sizeof(Number))));
+};
+
+// Both move squares if they can, of which the last may overlap the one before.
 template <class Number>
 static void read_rows(Slot* slots, const Number* rows, int64_t size, int used) {
-  for (int64_t from = 0; from < size; from += PIECE)
-    for (int lane = 0; lane < LANES; lane++) {
-      const Number* row = rows + (lane < used ? lane : 0) * size;
-      for (int64_t i = from; i < size && i < from + PIECE; i++) slots[i][lane] = row[i];
-    }
+  if (used < LANES || size < LANES) {
+    for (int lane = 0; lane < LANES; lane++)
+      for (int64_t i = 0; i < size; i++) slots[i][lane] = rows[(lane < used ? lane : 0) * size + i];
+    return;
+  }
+  for (int64_t next = 0; next < size; next += LANES) {
+    const int64_t from = next + LANES <= size ? next : size - LANES;
+    Slot square[LANES];
+    UNROLLED(lane, LANES) square[lane] =
+        __builtin_convertvector(*(typename Piece<Number>::Type*)(rows + lane * size + from), Slot);
+    transpose(square);
+    UNROLLED(i, LANES) slots[from + i] = square[i];
+  }
 }
 
 template <class Number>
 static void write_rows(Number* rows, const Slot* slots, const int32_t* table, int64_t size,
                        int used) {
-  for (int64_t from = 0; from < size; from += PIECE)
+  typedef typename Piece<Number>::Type Type;
+  if (used == LANES && size == 1) {
+    *(Type*)rows = __builtin_convertvector(slots[*table], Type);
+  } else if (used < LANES || size < LANES) {
     for (int lane = 0; lane < used; lane++)
-      for (int64_t i = from, end = size < from + PIECE ? size : from + PIECE; i < end; i++)
-        rows[lane * size + i] = slots[table[i]][lane];
+      for (int64_t i = 0; i < size; i++) rows[lane * size + i] = slots[table[i]][lane];
+  } else {
+    for (int64_t next = 0; next < size; next += LANES) {
+      const int64_t from = next + LANES <= size ? next : size - LANES;
+      Slot square[LANES];
+      UNROLLED(i, LANES) square[i] = slots[table[from + i]];
+      transpose(square);
+      UNROLLED(lane, LANES) {
+        __builtin_prefetch(rows + lane * size + from + 4 * LANES, 1);
+        *(Type*)(rows + lane * size + from) = __builtin_convertvector(square[lane], Type);
+      }
+    }
+  }
 }
 
 template <class Number>

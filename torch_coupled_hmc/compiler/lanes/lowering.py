@@ -70,6 +70,7 @@ class _Lowering:
         self.assembly, self._depth = Assembly(dimension), 0
         self._rules: dict[Any, Callable[..., Any]] = {
             aten._to_copy: self._convert,
+            aten.addcmul: self._add_product,
             aten.amax: lambda given, _: self._reduce("amax", given),
             aten.bmm: self._multiply,
             aten.cumsum: self._cumsum,
@@ -160,6 +161,13 @@ class _Lowering:
             if kernel == "add" and value.dtype == torch.bool
             else result
         )
+
+    def _add_product(self, given: dict[str, Any], value: Tensor) -> Tensor:
+        base, first, second, factor = map(self.held, given.values())
+        first, second = sorted((first, second), key=_num_distinct)
+        if given["value"] != 1:
+            first = self.assembly.elementwise("mul", first, factor)
+        return self.assembly.elementwise("fma", base, first, second)
 
     def _move(self, op: Any, given: dict[str, Any]) -> Any:
         if op is aten.constant_pad_nd.default:
