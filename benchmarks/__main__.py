@@ -10,6 +10,9 @@ NAMES = [
     "gradients",
     "throughput",
     "answers",
+    "defaults",
+    "drop_in",
+    "rows",
     "checks",
     "transport",
     "efficiency",
@@ -20,7 +23,9 @@ NAMES = [
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}")
 parser.add_argument("--device", type=torch.device, default="cpu")
-parser.add_argument("--posteriordb", type=Path, help="a folder of data for `answers`")
+parser.add_argument("--posteriordb", type=Path, help="a folder of data for the real posteriors")
+parser.add_argument("--models", nargs="+", help="only these of the real posteriors")
+parser.add_argument("--baseline", type=Path, help="another checkout, for `defaults`")
 options = parser.parse_args()
 if unknown := set(options.names) - set(NAMES):
     parser.error(f"unknown benchmark {sorted(unknown)}; choose from {NAMES}")

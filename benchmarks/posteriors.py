@@ -3,13 +3,8 @@
 A model takes the library, its array module, and the posterior's data.
 """
 
-import json
-from pathlib import Path
 
-import numpy as np
-
-
-def _improper(ppl, name, support, size=None):
+def improper(ppl, name, support, size=None):
     shape = () if size is None else (size,)
     constraint = getattr(ppl.distributions.constraints, support)
     return ppl.sample(name, ppl.distributions.ImproperUniform(constraint, (), shape))
@@ -30,7 +25,7 @@ def eight_schools(ppl, xp, data):
 
 
 def kidiq(ppl, xp, data):
-    beta = _improper(ppl, "beta", "real_vector", 4)
+    beta = improper(ppl, "beta", "real_vector", 4)
     sigma = ppl.sample("sigma", ppl.distributions.HalfCauchy(2.5))
     school, iq = data["mom_hs"], data["mom_iq"]
     _linear_fit(ppl, xp, [school, iq, school * iq], beta, sigma, data["kid_score"])
@@ -39,7 +34,7 @@ def kidiq(ppl, xp, data):
 def mesquite(ppl, xp, data):
     sizes = ("diam1", "diam2", "canopy_height", "total_height", "density")
     predictors = [*(xp.log(data[name]) for name in sizes), data["group"]]
-    beta, sigma = _improper(ppl, "beta", "real_vector", 7), _improper(ppl, "sigma", "positive")
+    beta, sigma = improper(ppl, "beta", "real_vector", 7), improper(ppl, "sigma", "positive")
     _linear_fit(ppl, xp, predictors, beta, sigma, xp.log(data["weight"]))
 
 
@@ -61,7 +56,7 @@ def gp_regr(ppl, xp, data):
 def gauss_mix(ppl, xp, data):
     dist = ppl.distributions
     lower = ppl.sample("lower", dist.Normal(0.0, 2.0))
-    upper = lower + _improper(ppl, "gap", "positive")
+    upper = lower + improper(ppl, "gap", "positive")
     ppl.factor("upper", dist.Normal(0.0, 2.0).log_prob(upper))
     scales = ppl.sample("sigma", dist.HalfNormal(2 * xp.ones(2)).to_event(1))
     share = ppl.sample("theta", dist.Beta(5.0, 5.0))
@@ -93,12 +88,4 @@ def volatility(ppl, xp, data):
     ppl.sample("returns", dist.Normal(0.0, deviation).to_event(1), obs=returns)
 
 
-POSTERIORDB = eight_schools, kidiq, mesquite, arK, gp_regr, gauss_mix, irt_2pl
-POSTERIORS = {model.__name__: model for model in (*POSTERIORDB, volatility)}
-
-
-def data_of(name, folder):
-    if name == "volatility":
-        steps, noise = np.random.default_rng(0).normal(size=(2, 300))
-        return {"y": (np.exp(0.05 * steps.cumsum()) * noise).tolist()}
-    return json.loads((Path(folder) / f"{name}.json").read_text())["data"]
+SMALL = eight_schools, kidiq, mesquite, arK, gp_regr, gauss_mix

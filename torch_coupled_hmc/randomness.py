@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+_JUST_ABOVE_MINUS_ONE = torch.tensor(2**-53 - 1, dtype=torch.float64, device="cpu")
 _SOURCES = threading.local()
 
 
@@ -48,15 +49,12 @@ def draw_seed(generator: Generator | None = None) -> int:
 
 
 def normal(like: Tensor, generator: Generator) -> Tensor:
-    if like.is_cpu and like.dtype == torch.float64 and like.numel() > 2048:
+    if like.is_cpu and like.dtype == torch.float64 and like.numel() > 1024:
         # Three times as fast as torch's own, where the draws rival a cheap gradient.
-        return (
-            _uniform_by_numpy(like.shape, generator)
-            .sub_(0.5 - 2**-54)
-            .mul_(2)
-            .erfinv_()
-            .mul_(math.sqrt(2))
+        centred = torch.add(
+            _JUST_ABOVE_MINUS_ONE, _uniform_by_numpy(like.shape, generator), alpha=2
         )
+        return centred.erfinv_().mul_(math.sqrt(2))
     return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
 
 

@@ -9,6 +9,7 @@ from .comparison import widths_of
 
 # Batches are looked at many at a time, because a look reads from the device.
 _WAITING_ELEMENTS, _WAITING_BATCHES = 2**18, 64
+_COPIED_ELEMENTS = 2**15
 _MAX_EXTREMES, _SAMPLE_ROWS, _SAMPLE_ELEMENTS = 256, 4096, 2**20
 
 
@@ -58,6 +59,7 @@ class Witness:
             return
         points, heights = (torch.cat(x) if len(x) > 1 else x[0] for x in zip(*self._waiting))
         self._waiting, self._num_waiting_elements = [], 0
+        most = min(_MAX_EXTREMES, max(16, _COPIED_ELEMENTS // points.shape[1]))
         for is_height, table in ((True, heights[:, None]), (False, points)):
             # A reduction over narrow rows is slow, so lay several side by side.
             wide = table.reshape(-1, math.gcd(len(table), 64), table.shape[1])
@@ -68,7 +70,9 @@ class Witness:
                         len(bound[:_MAX_EXTREMES]), 1
                     )
                 record = self._records[is_height, sign]
-                columns = (sign * bound > sign * record).nonzero()[:_MAX_EXTREMES, 0]
+                columns = (sign * bound > sign * record).nonzero()[:, 0]
+                if len(columns) > most:  # copying a point for each would rival a cheap gradient
+                    columns = columns[(sign * (bound - record))[columns].topk(most).indices]
                 if len(columns):
                     record[columns] = bound[columns]
                     rows = (sign * table.T[columns]).argmax(1)
