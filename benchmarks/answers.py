@@ -72,4 +72,5 @@ def main(options):
         rows.append([seconds, *(x for their, _ in theirs for x in (their, their / seconds))])
         rows[-1] += [rate, *(x for _, their in theirs for x in (their, rate / their))]
         print_row(case[0], *rows[-1], size)
-    print_row("Geometric mean", *map(statistics.geometric_mean, zip(*rows)), "")
+    columns = ([x for x in column if not math.isnan(x)] or [math.nan] for column in zip(*rows))
+    print_row("Geometric mean", *map(statistics.geometric_mean, columns), "")

@@ -5,6 +5,7 @@ is the time up to the end of the warm-up, plus the draws at that rate: no user c
 to take so few.
 """
 
+import math
 import os
 import time
 
@@ -13,6 +14,7 @@ import numpy as np
 from .cases import in_numpyro, worst_effective_size
 
 WANTED, WARMUP_STEPS = 1000, 1000
+NUTPIE_SECONDS = 40
 BLOCK, LONG_SECONDS, LEAST_BLOCKS, MOST_BLOCKS = 250, 4, 4, 200
 
 
@@ -48,7 +50,10 @@ def numpyro_nuts(is_dense, *case):
 
 
 def nutpie_nuts(*case):
-    """It cannot take a Pyro model, so it gets NumPyro's density, compiled by JAX."""
+    """It cannot take a Pyro model, so it gets NumPyro's density, compiled by JAX.
+
+    Each gradient then passes through Python, which a PyMC or Stan model's would not.
+    """
     import jax
     import nutpie
     from jax.flatten_util import ravel_pytree
@@ -74,7 +79,12 @@ def nutpie_nuts(*case):
         ["x"],
     )
     set_up, start = time.perf_counter() - start, time.perf_counter()
-    trace = nutpie.sample(compiled, draws=1000, chains=os.cpu_count(), seed=0, progress_bar=False)
+    run = nutpie.sample(compiled, chains=os.cpu_count(), seed=0, progress_bar=False, blocking=False)
+    try:
+        trace = run.wait(timeout=NUTPIE_SECONDS)
+    except TimeoutError:
+        run.cancel()
+        return math.nan, math.nan
     elapsed = time.perf_counter() - start
     warm_up, sampling = (
         float(trace[x]["n_steps"].sum()) for x in ("warmup_sample_stats", "sample_stats")

@@ -17,6 +17,6 @@ def model(features, labels):
 
 
 if __name__ == "__main__":
-    kernel = CoupledMultinomialHMC(model, jit_compile=True)
+    kernel = CoupledMultinomialHMC(model)
     result = UnbiasedMCMC(kernel, num_pairs=128, seed=0).run(*german_credit())
     print(result.summary())

@@ -1,4 +1,4 @@
-"""The runs whose files, in `fixtures`, were written by the release of format 1 (commit c79fe11)."""
+"""The runs whose files, in `fixtures`, were written by commits c79fe11 (v1) and 7c3d295 (v2)."""
 
 import copy
 
@@ -35,3 +35,18 @@ def once_slow():
 
 def once_slow_sampler(**options):
     return sampler(CoupledMultinomialHMC(once_slow), 64, m=6, **options)
+
+
+def groups(y):
+    """Later releases recentre it, and note its discrete site."""
+    spread = pyro.sample("spread", dist.LogNormal(0.0, 0.3))
+    with pyro.plate("groups", 4):
+        effect = pyro.sample("effect", dist.Normal(0.0, spread))
+        is_wide = pyro.sample("is_wide", dist.Bernoulli(0.2))
+        pyro.sample("y", dist.Normal(effect, 1 + is_wide), obs=y)
+
+
+def groups_sampler(**options):
+    return sampler(
+        CoupledMultinomialHMC(groups), 24, m=16, shard_size=8, max_draw_bytes=50_000, **options
+    )

@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parents[1] / "torch_coupled_hmc"
 ORDER = [
     *("exceptions", "validation", "trees", "randomness", "progress", "global_state"),
     *("couplings", "compiler", "potentials", "dynamics", "transitions", "estimation", "tuning"),
-    *("results", "execution", "drop_in", "kernels", "sampler", "__init__"),
+    *("results", "execution", "analysis", "drop_in", "kernels", "sampler", "__init__"),
     *("targets", "experiments"),
 ]
 

@@ -76,10 +76,14 @@ def test_what_is_left_out_of_the_window_comes_from_a_pilot(given):
     assert quick().run().num_pilot_gradients == 0
 
 
-def test_the_progress_bar_shows_the_phase_and_the_pairs_met(capsys):
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_is_a_bar_in_a_terminal_and_lines_in_a_log(is_terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     sampler(CoupledMultinomialHMC(normal_model), 32, disable_progbar=False).run(Y)
     shown = capsys.readouterr().err
     assert all(text in shown for text in ("Pilot", "Sampling", "32 pairs met"))
+    assert ("\r" in shown) == (" left" in shown) == is_terminal
+    assert is_terminal or len(shown.splitlines()) == len({*shown.splitlines()}) == 5
     quick().run()
     assert capsys.readouterr().err == ""
 

@@ -4,17 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from pyro.infer import MCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
+from .analysis import groups
 from .couplings.indices import COUPLINGS, Coupling
 from .drop_in.chain import Chain, StillChain
 from .drop_in.driver import driver_shows_progress, transforms_of_driver
 from .drop_in.mass_matrix import InverseMassMatrix
 from .drop_in.samples import SampleForm
 from .drop_in.spawning import from_parcel, is_spawning, to_parcel
-from .dynamics.metric import from_inverse_mass_matrix
+from .dynamics.metric import UnitMetric, from_inverse_mass_matrix
+from .execution.run import DEFAULT_DRAW_BYTES
 from .execution.workers import avoid_inherited_threads
 from .global_state import exact_arithmetic
 from .potentials.layout import Layout, checked_point
@@ -178,6 +181,16 @@ class CoupledKernel(MCMCKernel):
         """Beside Pyro's entries, whether and at which draw a fresh coupled chain met this one."""
         return {} if self._chain is None else self._chain.diagnostics()
 
+    def to_arviz(self, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> Any:
+        """All of ArviZ's groups for a finished `pyro.infer.MCMC`, given the model's arguments."""
+        if not isinstance(mcmc, MCMC):
+            raise TypeError(
+                f"to_arviz takes a pyro.infer.MCMC first, but got a {type(mcmc).__name__}. For a "
+                "Result, call it on the UnbiasedMCMC."
+            )
+        recipe = replace(self._recipe, args=args, kwargs=kwargs, seed=draw_seed())
+        return groups.of_chains(recipe, mcmc, DEFAULT_DRAW_BYTES)
+
     @property
     def initial_params(self) -> Any:
         """Set it to an unconstrained point. After `setup` it is in the form that `sample` takes."""
@@ -213,7 +226,7 @@ class CoupledKernel(MCMCKernel):
     @property
     def inverse_mass_matrix(self) -> Tensor | None:
         """After `setup` it can also be indexed by site names, as Pyro's is."""
-        given = self._request.metric and self._request.metric.inverse_mass_matrix()
+        given = (self._request.metric or UnitMetric()).inverse_mass_matrix()
         matrix = given if self._settings is None else self._settings.inverse_mass_matrix
         if matrix is None or self._layout is None or self._layout.names is None:
             return matrix

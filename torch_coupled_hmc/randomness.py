@@ -1,15 +1,11 @@
 """Independent random streams derived from one seed."""
 
 import math
-import threading
 from enum import IntEnum
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
-
-_JUST_ABOVE_MINUS_ONE = torch.tensor(2**-53 - 1, dtype=torch.float64, device="cpu")
-_SOURCES = threading.local()
 
 
 class Stream(IntEnum):
@@ -19,6 +15,7 @@ class Stream(IntEnum):
     PILOT = 1
     SHARD = 2
     OBSERVABLE = 3
+    ANALYSIS = 4
 
 
 def derive_seed(seed: int, stream: Stream, index: int = 0) -> int:
@@ -49,25 +46,15 @@ def draw_seed(generator: Generator | None = None) -> int:
 
 
 def normal(like: Tensor, generator: Generator) -> Tensor:
-    if like.is_cpu and like.dtype == torch.float64 and like.numel() > 1024:
-        # Three times as fast as torch's own, where the draws rival a cheap gradient.
-        centred = torch.add(
-            _JUST_ABOVE_MINUS_ONE, _uniform_by_numpy(like.shape, generator), alpha=2
-        )
-        return centred.erfinv_().mul_(math.sqrt(2))
-    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
-
-
-def _uniform_by_numpy(shape: torch.Size, generator: Generator) -> Tensor:
-    """The whole state comes from `generator`. Seeding a new one would take as long as the draws."""
-    if not hasattr(_SOURCES, "source"):
-        _SOURCES.source = np.random.Generator(np.random.SFC64(0))
-    words = torch.empty(4, dtype=torch.long, device="cpu").random_(
-        -(2**63), None, generator=generator
-    )
-    state = {"state": {"state": words.numpy().view(np.uint64)}, "has_uint32": 0, "uinteger": 0}
-    _SOURCES.source.bit_generator.state = state | {"bit_generator": "SFC64"}
-    return torch.from_numpy(_SOURCES.source.random(shape))
+    """NumPy is faster than torch at many in float64, where the draws rival a cheap gradient."""
+    if not (like.is_cpu and like.dtype == torch.float64 and like.numel() > 2048):
+        return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+    source = np.random.Generator(np.random.SFC64(draw_seed(generator)))
+    if like.numel() <= 2**16:
+        return torch.from_numpy(source.standard_normal(like.shape))
+    # Inversion is vectorised, and shared among threads. The offset keeps it off -1.
+    centred = torch.from_numpy(source.random(like.shape)).sub_(0.5 - 2**-54).mul_(2)
+    return centred.erfinv_().mul_(math.sqrt(2))
 
 
 def uniform(like: Tensor, generator: Generator) -> Tensor:

@@ -11,19 +11,24 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from . import validation
+from .analysis import averages, groups
+from .analysis.averages import Marginals, Prediction
+from .analysis.evidence import Evidence, log_evidence
+from .analysis.fitted import Fitted, problem_of
 from .execution.checkpoints import stored_seed
-from .execution.run import DEFAULT_NUM_PAIRS, Options, Run
+from .execution.run import DEFAULT_DRAW_BYTES, DEFAULT_NUM_PAIRS, Options, Run
 from .global_state import exact_arithmetic
 from .kernels import CoupledKernel, CoupledMetropolisHMC, ingredients_of
 from .potentials.layout import Point, checked_point
 from .potentials.placement import Placement
 from .potentials.problem import Problem
+from .potentials.recipe import Recipe
 from .potentials.starts import Init
 from .progress import Progress
 from .randomness import draw_seed
 from .results.result import Result
 from .results.storage import FilePath
-from .tuning.settings import Settings
+from .tuning.settings import Request, Settings
 from .validation import integer, optional
 
 
@@ -87,7 +92,7 @@ class UnbiasedMCMC:
         estimator: str | None = None,
         shard_size: int | None = None,
         max_shard_bytes: int = 2**30,
-        max_draw_bytes: int = 2**28,
+        max_draw_bytes: int = DEFAULT_DRAW_BYTES,
     ) -> None:
         _check_kinds(kernel, init, h, executor, settings, estimator)
         self.kernel, usual_pairs = kernel, DEFAULT_NUM_PAIRS if precision is None else None
@@ -136,14 +141,65 @@ class UnbiasedMCMC:
 
         The remaining arguments go to the model, and must be those of the first run.
         """
-        if not isinstance(result, Result):
-            raise TypeError(f"extend takes a Result first, but got a {type(result).__name__}.")
+        _check_result("extend", result)
         options = replace(self._options, num_pairs=integer("num_pairs", num_pairs, 1))
         options = _in_subdirectory(options, f"extend-{result.num_pairs}-by-{num_pairs}")
         with self._start(args, kwargs, options, result.seed, averages=True) as run:
             extended = run.extend(result)
             run.progress.warn(extended.warnings)
         return extended
+
+    def predict(self, result: Result, /, *args: Any, **kwargs: Any) -> Prediction:
+        """Unbiased predictive means and variances, for arguments that may be new.
+
+        It covers the sites that they leave unobserved and were not latent in the run, and the
+        deterministic ones.
+        """
+        with self._asking("predict", result, args, kwargs) as (recipe, _):
+            return averages.predict(Fitted.of(recipe, result))
+
+    def discrete_marginals(self, result: Result, /, *args: Any, **kwargs: Any) -> Marginals:
+        """Unbiased probabilities of each value of the summed-out sites, for the run's arguments."""
+        with self._asking("discrete_marginals", result, args, kwargs) as (recipe, _):
+            return averages.discrete_marginals(Fitted.of(recipe, result))
+
+    def log_evidence(self, result: Result, /, *args: Any, **kwargs: Any) -> Evidence:
+        """The log marginal likelihood, for the run's arguments. It is consistent, not unbiased.
+
+        It runs fresh pairs under the result's tuning, and so takes about as long as a default run.
+        """
+        with (
+            self._asking("log_evidence", result, args, kwargs) as (recipe, request),
+            Progress(self._disable_progbar) as progress,
+        ):
+            return log_evidence(problem_of(recipe, result), request, result, progress)
+
+    def to_arviz(self, result: Result, /, *args: Any, **kwargs: Any) -> Any:
+        """All of ArviZ's groups, for the run's arguments. Draws are thinned to `max_draw_bytes`."""
+        with self._asking("to_arviz", result, args, kwargs) as (recipe, _):
+            return groups.of_result(recipe, result, self._options.max_draw_bytes)
+
+    @contextmanager
+    def _asking(
+        self, question: str, result: Result, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Iterator[tuple[Recipe, Request]]:
+        _check_result(question, result)
+        with exact_arithmetic(result.meeting_times.device):
+            yield self._ingredients(args, kwargs, result.seed)
+
+    def _ingredients(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], seed: int
+    ) -> tuple[Recipe, Request]:
+        return ingredients_of(
+            self.kernel,
+            args=args,
+            kwargs=kwargs,
+            seed=seed,
+            init=self._init,
+            initial_params=self._initial_params,
+            h=self._h,
+            placement=self._placement,
+        )
 
     @contextmanager
     def _start(
@@ -156,20 +212,16 @@ class UnbiasedMCMC:
     ) -> Iterator[Run]:
         if seed is None and options.checkpoint_dir is not None:
             seed = stored_seed(options.checkpoint_dir)
-        recipe, request = ingredients_of(
-            self.kernel,
-            args=args,
-            kwargs=kwargs,
-            seed=draw_seed() if seed is None else seed,
-            init=self._init,
-            initial_params=self._initial_params,
-            h=self._h,
-            placement=self._placement,
-        )
+        recipe, request = self._ingredients(args, kwargs, draw_seed() if seed is None else seed)
         with Progress(self._disable_progbar) as progress:
             problem = Problem(recipe)
             with exact_arithmetic(problem.device):
                 yield Run(problem, request, options, progress, averages)
+
+
+def _check_result(method: str, result: Any) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"{method} takes a Result first, but got a {type(result).__name__}.")
 
 
 def _in_subdirectory(options: Options, name: str) -> Options:

@@ -9,6 +9,7 @@ import torch
 from tests.helpers import assert_near, fixed, gaussian, normal_init, quick, sampler, upper_tail
 from torch_coupled_hmc import CoupledMultinomialHMC, Result, SlowPathWarning
 from torch_coupled_hmc.compiler import records, stages, trace
+from torch_coupled_hmc.compiler.lanes.program import LaneProgram
 from torch_coupled_hmc.compiler.witness import Witness
 
 NEAR = {"init": torch.distributions.Normal(torch.zeros(2, dtype=torch.float64), 0.2)}
@@ -19,16 +20,16 @@ def plant(monkeypatch):
     """Spoil the first output of the traces with this many, beyond x[0] = 2."""
 
     def planter(num_outputs, error, threshold=2):
-        evaluate = trace.Trace.evaluate
+        evaluate = trace.Trace.__call__
 
-        def spoiled(self, points):
-            first, *rest = evaluate(self, points)
+        def spoiled(self, points, path="compiled"):
+            first, *rest = evaluate(self, points, path)
             if self._num_outputs == num_outputs:
                 is_far = (points[:, 0] > threshold).view(-1, *[1] * (first.ndim - 1))
                 first = torch.where(is_far, first + error, first)
             return first, *rest
 
-        monkeypatch.setattr(trace.Trace, "evaluate", spoiled)
+        monkeypatch.setattr(trace.Trace, "__call__", spoiled)
 
     return planter
 
@@ -43,6 +44,7 @@ def compiler(monkeypatch):
                 return program.function
             return lambda *tensors: how(program.function(*tensors), *tensors)
 
+        monkeypatch.setattr(trace.Trace, "put_in_lanes", lambda _: None)
         for module in (trace, records):
             monkeypatch.setattr(module, "compile_for_any_rows", compile_for_any_rows)
 
@@ -162,6 +164,21 @@ def test_compiled_code_that_is_wrong(compiler, spoils, how, path):
     assert_is_redone(quick(fixed(gaussian, jit_compile=True), **options), expected, path)
 
 
+@pytest.mark.parametrize(
+    ("num_inputs", "path"), [(1, "traced"), (6, "compiled")], ids=["gradient", "trajectory"]
+)
+def test_lanes_that_are_wrong(monkeypatch, num_inputs, path):
+    def spoiled(self, inputs, outputs, num_steps):
+        run(self, inputs, outputs, num_steps)
+        if len(inputs) == num_inputs and len(outputs) > 1:
+            outputs[1].add_(far(inputs[0]))
+
+    options, run = {"m": 30, **NEAR}, LaneProgram.run
+    expected = quick(**options).run()
+    monkeypatch.setattr(LaneProgram, "run", spoiled)
+    assert_is_redone(quick(fixed(gaussian, jit_compile=None), **options), expected, path)
+
+
 @pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning")
 def test_rounding_alone_is_no_disagreement():
     torch.set_default_dtype(torch.float32)
@@ -172,7 +189,7 @@ def test_rounding_alone_is_no_disagreement():
         return (response - design @ x[:3] - x[3]).square().sum() / 2
 
     kernel = CoupledMultinomialHMC(potential_fn=potential)
-    assert sampler(kernel, 32, m=20, initial_params=torch.zeros(4)).run().path == "traced"
+    assert sampler(kernel, 32, m=20, initial_params=torch.zeros(4)).run().path == "compiled"
 
 
 def test_a_witness_keeps_the_extremes_of_all_that_it_saw():

@@ -1,4 +1,4 @@
-"""Compiled code gives the numbers of the uncompiled path, whose laws the other tests check."""
+"""Inductor's code gives the numbers of the uncompiled path, whose laws the other tests check."""
 
 import functools
 import math
@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pyro
 import pyro.distributions as dist
@@ -38,6 +39,12 @@ def only_the_direct_way(monkeypatch):
         raise sys.exception()
 
     monkeypatch.setattr(compiling, "_compile_publicly", raise_again)
+
+
+@pytest.fixture(autouse=True)
+def no_lanes():
+    with mock.patch.object(trace.Trace, "put_in_lanes", lambda _: None):
+        yield
 
 
 def walled(features, labels, scale):

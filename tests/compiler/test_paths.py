@@ -24,11 +24,12 @@ def assert_agrees_with_a_loop(problem):
         torch.testing.assert_close(problem.potential(points), expected)
 
 
+@pytest.mark.parametrize(("jit_compile", "path"), [(False, "traced"), (None, "compiled")])
 @pytest.mark.parametrize("name", MODELS)
-def test_common_models_are_batched(name):
+def test_common_models_are_batched(name, jit_compile, path):
     model, args, _ = MODELS[name]()
-    problem = problem_of(CoupledMultinomialHMC(model), *args)
-    assert problem.potential.path == "traced"
+    problem = problem_of(CoupledMultinomialHMC(model, jit_compile=jit_compile), *args)
+    assert problem.potential.path == path
     assert_agrees_with_a_loop(problem)
 
 

@@ -59,7 +59,7 @@ def test_data_that_change_between_steps_are_followed(how, clears):
     if clears:
         kernel.clear_cache()
     assert_mean(draws_from(kernel, 150)[10:], 3.0)
-    assert kernel._chain._problem.potential.path == "traced"
+    assert kernel._chain._problem.potential.path == "compiled"
 
 
 @pytest.mark.parametrize("clears", [False, True])

@@ -50,7 +50,7 @@ def test_the_bias_of_a_far_start_is_removed(kernel, meeting, lag, estimator):
         shard_size=25_000,
         **{"k": 0, "m": 4, "lag": lag, "estimator": estimator},
     ).run()
-    uncorrected = result._measure.draws(result.num_pairs).mean()
+    uncorrected = result._measure.draws().mean()
     assert abs(uncorrected - SKEWED_MEAN) > 50 * result.stderr
     assert abs(result.mean - SKEWED_MEAN) < 4 * result.stderr
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.helpers import fixed, gaussian, normal_model, quick, sampler
-from tests.released import HEADS, coin_sampler, once_slow_sampler
+from tests.released import HEADS, coin_sampler, groups_sampler, once_slow_sampler
 from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, Result
 from torch_coupled_hmc.execution import checkpoints
 from torch_coupled_hmc.execution.shards import Runner
@@ -119,11 +119,23 @@ def test_a_version_1_checkpoint_resumes(tmp_path, shards_run):
     torch.testing.assert_close(resumed.replicates, Result.load(FIXTURES / "coin_v1.npz").replicates)
 
 
+def test_a_version_2_checkpoint_resumes_and_so_does_its_extension(tmp_path, shards_run):
+    directory = shutil.copytree(FIXTURES / "checkpoint_v2", tmp_path / "copy")
+    (directory / "shard-000001-8.npz").unlink()
+    driver, saved = (
+        groups_sampler(checkpoint_dir=directory),
+        Result.load(FIXTURES / "groups_v2.npz"),
+    )
+    torch.testing.assert_close(driver.run(HEADS).replicates, saved.replicates)
+    assert driver.extend(saved, 8, HEADS).num_pairs == 32
+    assert shards_run == [1]
+
+
 def test_its_shards_are_kept_though_the_model_is_now_on_a_faster_path(tmp_path, shards_run):
     directory = shutil.copytree(FIXTURES / "checkpoint_loop_v1", tmp_path / "copy")
     (directory / "shard-000001-32.npz").unlink()
     resumed = once_slow_sampler(checkpoint_dir=directory).run()
-    assert (resumed.path, resumed.num_pairs, shards_run) == ("traced", 64, [1])
+    assert (resumed.path, resumed.num_pairs, shards_run) == ("compiled", 64, [1])
 
 
 def test_of_two_runs_that_claim_a_directory_at_once_one_is_refused(tmp_path, monkeypatch):

@@ -21,14 +21,17 @@ from torch_coupled_hmc.potentials.pyro_sites import UnsupportedModel
 FAIR_COMPLAINTS = ("branches", "fixes the batch size")
 
 
-def finding(seed, compiles=False):
+def finding(seed, path):
     program = Program(seed)
     placement = Placement(torch.device("cpu"), torch.float64)
     density = FunctionDensity(program, Layout.of(program.start), {}, placement)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fast = BatchedFunction(density.plain, program.start[None])
-        if compiles:
+        fast = BatchedFunction(
+            density.plain, program.start[None], limit="traced" if path == "traced" else "compiled"
+        )
+        if path == "inductor" and fast.traces:
+            fast.traces[0].lanes = None
             fast.compile()
         precision = torch.finfo(torch.float32 if program.is_narrow else torch.float64).eps
         with placement.user_code():
@@ -44,19 +47,21 @@ def assert_nothing_found(seeds, **options):
     assert not findings, "\n\n".join(findings)
 
 
-def test_random_programs():
-    assert_nothing_found(range(60))
+@pytest.mark.parametrize("path", ["traced", "lanes"])
+def test_random_programs(path):
+    assert_nothing_found(range(60), path=path)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 5000, 500))
-def test_many_random_programs(first):
-    assert_nothing_found(range(first, first + 500))
+@pytest.mark.parametrize("path", ["traced", "lanes"])
+def test_many_random_programs(first, path):
+    assert_nothing_found(range(first, first + 500), path=path)
 
 
 @pytest.mark.slow
 def test_compiled_random_programs():
-    assert_nothing_found(range(60), compiles=True)
+    assert_nothing_found(range(60), path="inductor")
 
 
 def test_every_distribution_has_a_recipe():

@@ -133,7 +133,7 @@ def test_with_a_cut_gradient_the_answer_is_still_right_and_soon(size, upshot):
         observe(dist.Normal(slope.detach(), 1.0).to_event(1), torch.ones(size))
 
     with pytest.warns(SlowPathWarning, match=f"'slope' is cut.*{upshot}"):
-        result = sampler(CoupledMultinomialHMC(model)).run()
+        result = sampler(CoupledMultinomialHMC(model, mode_jumps=False)).run()
     assert_near(result, 0.5, "slope")
     assert result.num_pilot_gradients < (60_000 if upshot == "stand in" else 400_000)
 

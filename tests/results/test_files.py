@@ -8,8 +8,8 @@ import pyro
 import pytest
 import torch
 
-from tests.helpers import fixed, normal_model, quick, sampler
-from tests.released import HEADS, coin, coin_sampler
+from tests.helpers import assert_near, fixed, normal_model, quick, sampler
+from tests.released import HEADS, coin, coin_sampler, groups_sampler
 from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning, Result
 from torch_coupled_hmc.results import storage
 
@@ -38,6 +38,14 @@ def test_a_version_1_file_opens_whole_and_can_be_extended():
     torch.testing.assert_close(result.expectation(lambda p: p["twice"]).mean, result.mean["twice"])
     extended = sampler(CoupledMultinomialHMC(normal_model)).extend(result, 8, Y)
     assert torch.equal(extended.replicates["mu"][:-8], result.replicates["mu"])
+    driver = sampler(CoupledMultinomialHMC(normal_model))
+    torch.testing.assert_close(driver.predict(result, Y).mean["twice"], result.mean["twice"])
+    assert result.get_samples().keys() == {"mu"}
+    evidence, law = (
+        driver.log_evidence(result, Y),
+        torch.distributions.MultivariateNormal(0 * Y, 1 + torch.eye(3)),
+    )
+    assert abs(evidence.value - law.log_prob(Y)) < 4 * evidence.stderr
 
 
 def test_settings_and_a_result_that_the_first_release_pickled():
@@ -46,6 +54,23 @@ def test_settings_and_a_result_that_the_first_release_pickled():
     again = sampler(CoupledMultinomialHMC(normal_model), settings=kept["settings"]).run(Y)
     assert again.num_pilot_gradients == 0
     assert abs(again.mean["mu"] - 1.5) < 4 * again.stderr["mu"]
+
+
+def test_a_version_2_result_opens_whole_and_answers_every_question():
+    kept = pickle.loads((FIXTURES / "pickled_v2.pkl").read_bytes())
+    fresh = sampler(kept["kernel"]).run(HEADS)
+    for result in (Result.load(FIXTURES / "groups_v2.npz"), kept["result"]):
+        assert result.summary() == (FIXTURES / "groups_v2.txt").read_text()
+        extended = groups_sampler().extend(result, 40, HEADS)
+        assert torch.equal(extended.replicates["spread"][:24], result.replicates["spread"])
+        assert_near(extended, fresh.mean["effect"], "effect")
+    for ask in ("discrete_marginals", "log_evidence"):
+        old, new = (getattr(groups_sampler(), ask)(each, HEADS) for each in (result, fresh))
+        old, new = (
+            [x["is_wide"] if isinstance(x, dict) else x for x in each] for each in (old, new)
+        )
+        assert ((old[0] - new[0]).abs() < 4 * old[1].hypot(new[1])).all()
+    assert_near(groups_sampler().predict(result, None), fresh.mean["effect"], "y")
 
 
 def test_a_version_1_result_refuses_another_model_or_h():

@@ -40,7 +40,7 @@ def test_the_error_of_a_quantile_is_its_spread_over_runs():
 
 
 def test_past_the_budget_the_estimates_stay_and_the_rest_explains():
-    full, partial, bare = (quick(max_draw_bytes=size).run() for size in (2**28, 60_000, 1000))
+    full, partial, bare = (quick(max_draw_bytes=size).run() for size in (2**28, 60_000, 500))
     assert partial._measure.num_bytes <= 60_000 < full._measure.num_bytes
     assert torch.equal(bare.replicates, full.replicates)
     by_points = quick(estimator="point").run().replicates
@@ -49,6 +49,26 @@ def test_past_the_budget_the_estimates_stay_and_the_rest_explains():
     for call in (lambda: bare.expectation(torch.sin), lambda: bare.quantile(0.5), bare.to_arviz):
         with pytest.raises(RuntimeError, match="larger max_draw_bytes"):
             call()
+
+
+@pytest.mark.parametrize("shard_size", [64, 10])
+def test_the_first_pairs_keep_their_draws_when_all_cannot(shard_size):
+    options = {"estimator": "point", "shard_size": shard_size, "k": 8, "m": 17}
+    driver = quick(max_draw_bytes=9000, **options)
+    result = driver.run()
+    kept = result.expectation(lambda x: x).replicates
+    assert 15 < len(kept) < 28 and result._measure.num_bytes <= 9000
+    torch.testing.assert_close(kept, result.replicates[: len(kept)])
+    assert result.get_samples(group_by_chain=True).shape == (len(kept), 10, 2)
+    assert f"the {len(kept)} pairs that fit" in result.summary()
+    assert torch.equal(driver.extend(result, 8).expectation(lambda x: x).replicates, kept)
+
+
+def test_the_summary_leads_with_what_is_wrong():
+    with pytest.warns(UserWarning, match="not finite"):
+        summary = quick(h=torch.log).run().summary()
+    assert summary.startswith("Warning: The estimate of x[0] is not finite")
+    assert summary._repr_html_().startswith("<p><strong>Warning")
 
 
 def test_with_an_h_later_functions_still_see_the_point():
@@ -84,6 +104,8 @@ def test_plots_show_the_run():
     bars = result.plot.histogram("x[1]", bins=12).patches
     assert sum(bar.get_width() * bar.get_height() for bar in bars) == pytest.approx(1, abs=0.01)
     assert len(result.plot.distances(5).lines) == 5
+    dots = result.plot.means().lines[0].get_xdata()
+    torch.testing.assert_close(torch.tensor(dots.astype(float)), result.mean)
     pyplot.close("all")
     with pytest.raises(ValueError, match=r"as in 'x\[0\]'"):
         result.histogram("x")

@@ -8,6 +8,7 @@ from .batching import BatchedFunction
 from .comparison import tolerance, widths_of
 from .fingerprints import fingerprint, matches
 from .hazards import is_bad_operand
+from .internals import GAMMA_SAMPLERS
 from .plain import PlainFunction
 from .scanning import Scan, scan
 from .stages import STAGES, Fused, compiling_stages, fuse, stage

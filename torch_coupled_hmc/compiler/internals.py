@@ -45,6 +45,8 @@ class _Operators:
 
 aten = _Operators()
 _TorchMode: Any = find("torch.utils._python_dispatch", "TorchDispatchMode", _Absent)
+# Behind the Gamma, Beta and Dirichlet laws, and so behind those made of them.
+GAMMA_SAMPLERS = find("torch", "_standard_gamma"), find("torch", "_sample_dirichlet")
 unwatched = find("torch.utils._python_dispatch", "_disable_current_modes", _Absent())
 
 

@@ -32,7 +32,8 @@ class Averaging(NamedTuple):
 class Averager:
     """Follows `num_pairs` pairs. `constrain` is None where `h` is the constrained point itself.
 
-    When the memory for draws runs out, it gives up the trajectories first, and then the points.
+    When the memory for draws runs out, it gives up the trajectories first, and then the points
+    of the last pairs. It never keeps those of more than the first `num_kept`.
     `fused` is `trajectory_sums` for this h, compiled so that its values are never stored.
     """
 
@@ -43,13 +44,14 @@ class Averager:
         h: Observe,
         constrain: Observe | None,
         fused: Fused | None = None,
+        num_kept: int = 0,
     ) -> None:
         self._averaging, self._num_pairs = averaging, num_pairs
         self._h, self._constrain, self._fused = h, constrain, fused
-        self._bytes_left = averaging.draw_bytes_per_pair * num_pairs
+        self._num_kept, self._bytes_left = num_kept, averaging.draw_bytes_per_pair * num_kept
         # Keyed by whether they are the trajectory estimator's atoms.
         self._atoms: dict[bool, list[SignedMeasure]] = {False: []} if self._bytes_left else {}
-        if averaging.keeps_trajectories:
+        if averaging.keeps_trajectories and self._atoms:
             self._atoms[True] = []
 
     def add(self, moment: Moment) -> None:
@@ -128,10 +130,19 @@ class Averager:
     ) -> None:
         contents = (values, None) if points is None else (points, values)
         atoms = SignedMeasure(*contents, *labels)
+        if self._num_kept < self._num_pairs:
+            atoms = atoms.of_first(self._num_kept)
         self._atoms[is_trajectory].append(atoms)
         self._bytes_left -= atoms.num_bytes
         while self._bytes_left < 0:
-            self._bytes_left += sum(part.num_bytes for part in self._atoms.popitem()[1])
+            has_trajectories, parts = self._atoms.popitem()
+            self._bytes_left += sum(part.num_bytes for part in parts)
+            if not has_trajectories and (num_kept := self._num_kept * 7 // 8):
+                self._num_kept, self._atoms[False] = (
+                    num_kept,
+                    [part.of_first(num_kept) for part in parts],
+                )
+                self._bytes_left -= sum(part.num_bytes for part in self._atoms[False])
 
     def measure(self) -> SignedMeasure | None:
         atoms = self._atoms.get(False, [])

@@ -29,7 +29,7 @@ class Estimates(NamedTuple):
     def kept_measure(self) -> SignedMeasure:
         if self.measure is None:
             raise RuntimeError(
-                "This run kept no draws, because they would have exceeded max_draw_bytes; its "
+                "This run kept no draws, as those of two pairs would exceed max_draw_bytes; its "
                 "mean, stderr and variance are unaffected. Run again with a larger max_draw_bytes, "
                 "or pass the function you need as h. settings=result.settings skips the pilot."
             )
@@ -83,11 +83,12 @@ def collect(
 
 
 def merge(parts: Sequence[Estimates]) -> Estimates:
-    """One after another, renumbering the pairs."""
-    separations, measures, offset = [], [], 0
+    """One after another, renumbering the pairs. Draws are kept up to the first gap."""
+    separations, measures, offset, num_kept = [], [], 0, 0
     for part in parts:
         separations.append(part.separations._replace(pairs=part.separations.pairs + offset))
-        if part.measure is not None:
+        if part.measure is not None and num_kept == offset:
+            num_kept += part.measure.num_pairs
             measures.append(part.measure._replace(pairs=part.measure.pairs + offset))
         offset += len(part.meeting_times)
     masses = [part.mode_masses for part in parts if part.mode_masses is not None]
@@ -96,7 +97,7 @@ def merge(parts: Sequence[Estimates]) -> Estimates:
         torch.cat([part.spreads for part in parts]),
         torch.cat([part.meeting_times for part in parts]),
         concatenate(separations),
-        concatenate(measures) if len(measures) == len(parts) else None,
+        concatenate(measures) if num_kept > 1 else None,
         sum(part.num_gradients for part in parts),
         sum(part.num_transitions for part in parts),
         sum(part.num_divergences for part in parts),

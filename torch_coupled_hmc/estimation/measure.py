@@ -1,18 +1,23 @@
 """The signed measure behind the estimates, kept so that other functions can be averaged later."""
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..trees import map_tensors
 from .estimator import RunningSums
 
 _CHUNK_ELEMENTS = 2**20
 
 
 class SignedMeasure(NamedTuple):
-    """N atoms. The weights of each pair's atoms sum to one, and some are negative."""
+    """N atoms. The weights of each pair's atoms sum to one, and some are negative.
+
+    It may hold only the first pairs of a run.
+    """
 
     points: Tensor  # [N, c], constrained
     values: Tensor | None  # [N, p], h at the points, unless it is the point itself
@@ -28,37 +33,44 @@ class SignedMeasure(NamedTuple):
     def num_bytes(self) -> int:
         return sum(part.nbytes for part in self if part is not None)
 
-    def integrate(self, function: Callable[[Tensor], Tensor], num_pairs: int) -> Tensor:
-        """Each pair's estimate ``[R, q]`` of a function from points ``[n, c]`` to ``[n, q]``."""
-        centre = function(self.points[self.is_draw.int().argmax(), None]).nan_to_num(0, 0, 0)
-        sums = RunningSums(centre.expand(num_pairs, -1))
-        size = max(1, _CHUNK_ELEMENTS // max(self.points.shape[1], centre.shape[1]))
-        for points, weights, pairs in zip(*(x.split(size) for x in (self.points, *self[2:4]))):
-            sums.add(function(points)[None], weights[None], pairs)
-        return sums.replicates
+    @property
+    def num_pairs(self) -> int:
+        return int(self.pairs.max()) + 1
 
-    def quantiles(self, values: Tensor, levels: Tensor, num_pairs: int) -> Tensor:
+    def of_first(self, num_pairs: int) -> "SignedMeasure":
+        return map_tensors(itemgetter(self.pairs < num_pairs), self)
+
+    def integrate(self, function: Callable[[Tensor], Tensor], width: int = 0) -> RunningSums:
+        """Each pair's sums of a function of points ``[n, c]``, which takes `width` numbers each."""
+        centre = function(self.points[self.is_draw.int().argmax(), None]).nan_to_num(0, 0, 0)
+        sums = RunningSums(centre.expand(self.num_pairs, -1))
+        size = max(1, _CHUNK_ELEMENTS // max(self.points.shape[1], centre.shape[1], width))
+        for rows in self.weights.nonzero()[:, 0].split(size):
+            sums.add(function(self.points[rows])[None], self.weights[None, rows], self.pairs[rows])
+        return sums
+
+    def quantiles(self, values: Tensor, levels: Tensor) -> Tensor:
         """Where the estimated distribution function of `values` ``[N]`` first reaches `levels`."""
         ordered, order = values.sort()
-        cumulative = self.weights[order].cumsum(0) / num_pairs
+        cumulative = self.weights[order].cumsum(0) / self.num_pairs
         # Negative weights make it dip, and ties count all at once.
         is_last_of_tie = torch.cat([ordered[1:] != ordered[:-1], ordered.new_ones(1).bool()])
         reached = cumulative.where(is_last_of_tie, -torch.inf).cummax(0).values
         return ordered[torch.searchsorted(reached, levels.contiguous()).clamp(max=len(values) - 1)]
 
-    def bin_masses(self, values: Tensor, edges: Tensor, num_pairs: int) -> Tensor:
+    def bin_masses(self, values: Tensor, edges: Tensor) -> Tensor:
         """Each pair's estimate ``[R, bins]`` of the mass in each bin, the last one closed."""
         num_bins = len(edges) - 1
         bins = (torch.bucketize(values.contiguous(), edges, right=True) - 1).clamp(0, num_bins - 1)
         weights = self.weights * ((values >= edges[0]) & (values <= edges[-1]))
-        masses = weights.new_zeros(num_pairs * num_bins)
+        masses = weights.new_zeros(self.num_pairs * num_bins)
         return masses.index_add_(0, self.pairs * num_bins + bins, weights).view(-1, num_bins)
 
-    def draws(self, num_pairs: int) -> Tensor:
+    def draws(self) -> Tensor:
         """X_k..X_m, as ``[R, m - k + 1, c]``."""
         rows = self.is_draw.nonzero()[:, 0]
         rows = rows[self.pairs[rows].argsort(stable=True)]
-        return self.points[rows].view(num_pairs, -1, self.points.shape[1])
+        return self.points[rows].view(self.num_pairs, -1, self.points.shape[1])
 
 
 def concatenate(records: Sequence[Any]) -> Any:

@@ -12,6 +12,8 @@ from ..potentials.placement import tensors_in
 from ..potentials.problem import Problem
 from . import format1
 
+SUMMED_OUT = "list of discrete sites"
+
 
 def origin_of(problem: Problem, averages: bool, anchors: Tensor | None = None) -> dict[str, Any]:
     """Keyed by what a message should call each part. Functions are known by what they compute.
@@ -50,6 +52,7 @@ def _plain_parts(problem: Problem, averages: bool) -> dict[str, Any]:
     return {
         "dtype or device": f"{problem.density.dtype} {problem.device.type}",
         "model": str(problem.density.layout),
+        SUMMED_OUT: [*problem.density.discrete_names],
         "data": _digest(*tensors_in(recipe.args, dict(sorted(recipe.kwargs.items())))),
         "initial distribution": [recipe.init is None, problem.probes],
         "shape of h": str(problem.h.layout) if averages else None,

@@ -25,6 +25,7 @@ _ELEMENTS_IN_OVERHEAD = 500
 _STAGES_COST, _STAGES_SAVING_PER_STEP, _STAGES_SAVING_PER_ELEMENT = 25.0, 1e-3, 1.5e-9
 # A float64 weight, the pair's index and a flag.
 _BYTES_BESIDE_AN_ATOM = 17
+_ROOM_FOR_CORRECTIONS = 1.1
 
 
 def check_results_fit(problem: Problem, num_pairs: int, size: int) -> None:
@@ -101,18 +102,21 @@ def plan_averaging(
     settings: Settings,
     window: Window,
     uses_trajectory: bool,
-    draw_bytes_per_pair: float,
-) -> Averaging:
+    num_pairs: int,
+    draw_bytes: int,
+) -> tuple[Averaging, int]:
+    """With the number of first pairs that keep their draws. Fixing it now keeps those unbiased."""
     size = problem.h.layout.size
-    if problem.recipe.h is not None and draw_bytes_per_pair:
+    if problem.recipe.h is not None and draw_bytes:
         size += problem.constrain.layout.size
-    atom_bytes = size * problem.probes.element_size() + _BYTES_BESIDE_AN_ATOM
-    affordable = draw_bytes_per_pair / (window.length * atom_bytes)
-    if affordable < 1:
-        return Averaging(window, uses_trajectory, False, 0)
+    pair_bytes = window.length * (size * problem.probes.element_size() + _BYTES_BESIDE_AN_ATOM)
+    affordable = draw_bytes / pair_bytes
+    num_kept = num_pairs if affordable >= num_pairs else int(affordable / _ROOM_FOR_CORRECTIONS)
     # Whole trajectories are a luxury, and slow down every later question.
-    keeps_trajectories = uses_trajectory and affordable >= 4 * (settings.num_steps + 2)
-    return Averaging(window, uses_trajectory, keeps_trajectories, draw_bytes_per_pair)
+    keeps_trajectories = uses_trajectory and affordable >= 4 * (settings.num_steps + 2) * num_pairs
+    return Averaging(
+        window, uses_trajectory, keeps_trajectories, num_kept and draw_bytes / num_kept
+    ), num_kept
 
 
 def _total_memory(device: torch.device) -> float:

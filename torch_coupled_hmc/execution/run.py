@@ -1,6 +1,7 @@
 """The course of a run: prepare, tune, run the shards, judge the outcome."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,7 +27,7 @@ from .dispatch import run_shards
 from .origin import describe, first_difference, origin_of
 from .shards import Shard, Task
 
-DEFAULT_NUM_PAIRS, DEFAULT_MAX_STEPS = 256, 10_000
+DEFAULT_NUM_PAIRS, DEFAULT_MAX_STEPS, DEFAULT_DRAW_BYTES = 256, 10_000, 2**28
 _ANY_HORIZON = 10**9
 _DOUBT_OF_EARLIER_PAIRS = (
     "The earlier pairs ran on a fast path that the added ones found to be wrong in places. Run "
@@ -39,7 +40,6 @@ class Options:
     """The driver's keywords, checked. Only a `precision` leaves `num_pairs` open."""
 
     num_pairs: int | None
-    precision: float | None
     k: int | None
     m: int | None
     lag: int | None
@@ -51,6 +51,7 @@ class Options:
     max_draw_bytes: int
     executor: Any
     checkpoint_dir: Path | None
+    precision: float | None = None
 
 
 class Run:
@@ -226,21 +227,26 @@ class Run:
         problem, options = self._problem, self._options
         assert settings.k is not None and settings.m is not None and settings.lag is not None
         window = Window(settings.k, settings.m, settings.lag)
-        draw_bytes = options.max_draw_bytes / self._num_pairs
-        before, first_shard = None, 0
+        before, first_shard, draw_bytes = None, 0, options.max_draw_bytes
         if earlier is not None:
             self._announce(settings)
             before, _, _, first_shard = contents_of(earlier)
             kept = before.measure
-            used = options.max_draw_bytes if kept is None else kept.num_bytes
-            draw_bytes = max(0, options.max_draw_bytes - used) / self._num_pairs
-        averaging = planning.plan_averaging(
-            problem, settings, window, estimator == "trajectory", draw_bytes
+            is_whole = kept is not None and kept.num_pairs == earlier.num_pairs
+            draw_bytes = max(0, draw_bytes - kept.num_bytes) if kept and is_whole else 0
+        averaging, num_kept = planning.plan_averaging(
+            problem, settings, window, estimator == "trajectory", self._num_pairs, draw_bytes
         )
-        sizes = self._shard_sizes(settings)
+        sizes = self._shard_sizes(settings, first_shard)
         compiles_stages = planning.stages_pay(problem, self._move, settings, sizes)
+        ends = enumerate(zip(sizes, itertools.accumulate(sizes)), first_shard)
+        keepers = {
+            n: min(size, num_kept - end + size) for n, (size, end) in ends if end - size < num_kept
+        }
         algorithm = self._request.algorithm
-        task = Task(algorithm, settings, averaging, window.lag, self._max_steps, compiles_stages)
+        task = Task(
+            algorithm, settings, averaging, window.lag, self._max_steps, compiles_stages, keepers
+        )
         estimates, num_shards = self._run(task, first_shard)
         if before is not None:
             before = before.to(problem.device)

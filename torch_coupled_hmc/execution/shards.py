@@ -1,7 +1,7 @@
 """Run shards of pairs, under audit."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from torch import Tensor
@@ -36,6 +36,7 @@ class Task(NamedTuple):
     lag: int
     max_steps: int
     compiles_stages: bool = False
+    keepers: Mapping[int, int] = {}  # by shard, how many of its first pairs keep their draws
 
     @property
     def horizon(self) -> int:
@@ -126,7 +127,8 @@ def _averager(
         return function(chart.to_own(points), generator)
 
     h, *rest = (functools.partial(observe, function) for function in _observables(problem, task))
-    return Averager(task.averaging, shard.size, h, rest[0] if rest else None, sums)
+    num_kept = task.keepers.get(shard.number, 0)
+    return Averager(task.averaging, shard.size, h, rest[0] if rest else None, sums, num_kept)
 
 
 def _mode_averager(task: Task, shard: Shard) -> Averager | None:

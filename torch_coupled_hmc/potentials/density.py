@@ -24,6 +24,7 @@ class Density(ABC):
     device: torch.device
     dtype: torch.dtype
     constrained_spans: Sequence[range] = ()  # known to pass through a bijection, such as exp
+    discrete_names: Sequence[str] = ()  # the sites that are summed out
     simplex_names: Sequence[str] = ()  # the sites whose bijection is stick-breaking
     centrable_names: Sequence[str] = ()  # in the order in which they are sampled
 

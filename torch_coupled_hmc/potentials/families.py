@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributions as laws
 
-from .pyro_sites import Site, core_of, is_masked
+from .pyro_sites import Site, core_of, masks_of
 
 _UNIVARIATE = (
     *(laws.Normal, laws.LogNormal, laws.StudentT, laws.Cauchy, laws.Laplace, laws.Gumbel),
@@ -38,7 +38,7 @@ class Family(NamedTuple):
         if self.mixing is not None:
             return (-(noise.square() + math.log(2 * math.pi)) / 2 - self.scale.log()).sum(-1)
         shape = [self.law.df] if self.kind is laws.StudentT else []
-        kind = laws.Normal if self.kind is laws.LogNormal else self.kind
+        kind: Any = laws.Normal if self.kind is laws.LogNormal else self.kind
         standard = kind(*shape, noise.new_zeros(()), noise.new_ones(()))
         log_prob = standard.log_prob(noise) - self.scale.log()
         return log_prob - value if self.kind is laws.LogNormal else log_prob
@@ -63,7 +63,7 @@ def family_of(site: Site) -> Family | None:
     law = core_of(site["fn"])
     for kind in (*_UNIVARIATE, laws.MultivariateNormal):
         is_kind = isinstance(law, kind) and type(law).log_prob is kind.log_prob
-        if is_kind and law.support is kind.support and not is_masked(site):
+        if is_kind and law.support is kind.support and not masks_of(site):
             if kind is not laws.MultivariateNormal:
                 return Family(kind, law, law.loc, law.scale, None)
             factor = law.scale_tril

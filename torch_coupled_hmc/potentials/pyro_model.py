@@ -65,11 +65,11 @@ class ModelDensity(Density):
             self.device = placement.device or found or torch.device("cpu")
             self.dtype = placement.dtype or widest_dtype(latents.values()) or torch.float32
             self._site_dtypes = {name: placement.dtype or v.dtype for name, v in latents.items()}
-            self._discrete_names, self._angles = survey.discrete_names, survey.angles
+            self.discrete_names, self._angles = survey.discrete_names, survey.angles
             self.simplex_names, self.centrable_names = survey.simplexes, survey.centrable
             spans = dict(zip(self.layout.names or (), self.layout.spans))
             self.constrained_spans = [spans[name] for name in survey.constrained]
-            self._plate_nesting = max(max_plate_nesting or 0, _batch_rank(trace))
+            self.plate_nesting = max(max_plate_nesting or 0, batch_rank(trace))
             self.example = self.layout.flatten(latents).to(self.device, self.dtype)
             self._reported = self._reported_sites(trace, set(latents))
 
@@ -122,11 +122,11 @@ class ModelDensity(Density):
 
     def check_enumeration(self, position: Tensor) -> set[str]:
         """Returns the sites whose values depend on a discrete one."""
-        if not self._discrete_names:
+        if not self.discrete_names:
             return set()
         return enumeration.check_enumeration(
             self._execute(position)[0],
-            self._discrete_names,
+            [*self.discrete_names],
             lambda indices: self._execute(position, indices)[0],
         )
 
@@ -142,19 +142,19 @@ class ModelDensity(Density):
 
     def run(self, substitute: Substitute, position: Tensor) -> Any:
         """The model's trace. `position` serves only to explain a failure."""
-        if self._discrete_names and substitute.enumerates:
+        if self.discrete_names and substitute.enumerates:
             trace = self._enumerate(substitute, position)
         else:
             trace = self.call.trace(substitute)
         if substitute.unused:
             raise changing_sites(next(iter(substitute.unused)))
-        if stray := set(substitute.discrete_names) ^ set(self._discrete_names):
+        if stray := set(substitute.discrete_names) ^ set(self.discrete_names):
             raise changing_sites(min(stray))
         return trace
 
     def _enumerate(self, substitute: Substitute, position: Tensor) -> poutine.Trace:
         try:
-            return self.call.trace(substitute, EnumMessenger(-1 - self._plate_nesting))
+            return self.call.trace(substitute, EnumMessenger(-1 - self.plate_nesting))
         except Exception as error:
             is_explained = isinstance(error, sites.UnsupportedModel) or is_bad_operand(error)
             if is_explained or is_numerical_failure(error) or not substitute.discrete_names:
@@ -167,15 +167,26 @@ class ModelDensity(Density):
         return self.potential_of(*self._execute(position))
 
     def potential_of(self, trace: Any, substitute: Substitute) -> Tensor:
-        trace, terms = prune_subsample_sites(trace), substitute.log_jacobians
-        if self._discrete_names:
-            for site in sites.density_sites(trace):
-                log_prob = _summed_outside_plates(site, self._plate_nesting)
-                site.update(log_prob=log_prob, unscaled_log_prob=log_prob, mask=None)
-            terms.append(TraceEinsumEvaluator(trace, True, self._plate_nesting).log_prob(trace))
-        else:
-            terms += [sites.log_prob_of(site).sum() for site in sites.density_sites(trace)]
-        return -sum(terms[1:], terms[0])
+        return -sum(substitute.log_jacobians, self.total(trace, self.log_probs(trace)))
+
+    def log_probs(self, trace: Any) -> dict[str, Tensor]:
+        found = sites.density_sites(trace)
+        if self.discrete_names:
+            return {
+                site["name"]: _summed_outside_plates(site, self.plate_nesting) for site in found
+            }
+        return {site["name"]: sites.log_prob_of(site) for site in found}
+
+    def total(self, trace: Any, log_probs: Mapping[str, Tensor]) -> Tensor:
+        """Of these terms for the trace's sites, with the discrete ones summed out."""
+        if not self.discrete_names:
+            first, *rest = (log_prob.sum() for log_prob in log_probs.values())
+            return sum(rest, first)
+        trace = prune_subsample_sites(trace)
+        for name, log_prob in log_probs.items():
+            site = trace.nodes[name] = trace.nodes[name] | {"mask": None, "packed": {}}
+            site.update(log_prob=log_prob, unscaled_log_prob=log_prob)
+        return TraceEinsumEvaluator(trace, True, self.plate_nesting).log_prob(trace)
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
         trace, _ = self._execute(position)
@@ -227,13 +238,13 @@ class ModelDensity(Density):
     def explain_non_finite(self, position: Tensor) -> str:
         position = position.detach().requires_grad_()
         trace = self._execute(position)[0]
-        return pyro_diagnosis.explain_non_finite(trace, position, bool(self._discrete_names))
+        return pyro_diagnosis.explain_non_finite(trace, position, bool(self.discrete_names))
 
     def explain_randomness(self, position: Tensor) -> str:
         return pyro_diagnosis.explain_randomness(lambda: self._execute(position)[0])
 
 
-def _batch_rank(trace: poutine.Trace) -> int:
+def batch_rank(trace: poutine.Trace) -> int:
     """Of all sites, in a plate or not. Enumeration takes the dimensions to the left of these."""
     ranks = [0]
     for site in sites.density_sites(trace):

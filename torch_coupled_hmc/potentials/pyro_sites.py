@@ -41,10 +41,32 @@ def core_of(distribution: Any) -> Any:
     return _layers(distribution)[-1]
 
 
-def is_masked(site: Site) -> bool:
-    return site["mask"] is not None or any(
-        isinstance(x, MaskedDistribution) for x in _layers(site["fn"])
-    )
+def masks_of(site: Site) -> list[Tensor | bool]:
+    inner = [layer._mask for layer in _layers(site["fn"]) if isinstance(layer, MaskedDistribution)]
+    return inner if site["mask"] is None else [*inner, site["mask"]]
+
+
+def plates_by_axis(site: Site) -> dict[int, tuple[str, int]]:
+    """Names and sizes. A deterministic site calls all its axes an event, unless it was told."""
+    rank, event_rank = site["value"].ndim, len(site["fn"].event_shape)
+    event_rank *= not (is_derived(site) and event_rank == rank)
+    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+    return {rank - event_rank + frame.dim: (frame.name, frame.size) for frame in frames}
+
+
+def pointwise_log_prob(site: Site) -> Tensor:
+    """Without the sums that `to_event` asks for."""
+    log_prob, num_summed = core_of(site["fn"]).log_prob(site["value"]), 0
+
+    def widened(factor: Any) -> Any:
+        return factor[(..., *[None] * num_summed)] if isinstance(factor, Tensor) else factor
+
+    for layer in reversed(_layers(site["fn"])):
+        if isinstance(layer, Independent):
+            num_summed += layer.reinterpreted_batch_ndims
+        elif isinstance(layer, MaskedDistribution):
+            log_prob = scale_and_mask(log_prob, mask=widened(layer._mask))
+    return scale_and_mask(log_prob, widened(site["scale"]), widened(site["mask"]))
 
 
 def log_prob_of(site: Site) -> Tensor:

@@ -21,7 +21,7 @@ from .pyro_sites import Site, UnsupportedModel, bounds_of, core_of
 
 
 def bijection_for(site: Site) -> Transform:
-    if _is_angular(site["fn"]):
+    if is_angular(site["fn"]):
         return Angle()
     support = None
     try:
@@ -69,10 +69,10 @@ def _without_infinite_ends(support: Any, site: Site) -> Any:
     return constraints.less_than(upper) if is_open[0] else support
 
 
-def _is_angular(distribution: Any) -> bool:
+def is_angular(distribution: Any) -> bool:
     core = core_of(distribution)
     if isinstance(core, torch.distributions.MixtureSameFamily):
-        return _is_angular(core.component_distribution)
+        return is_angular(core.component_distribution)
     return isinstance(core, VonMises | dist.SineBivariateVonMises | dist.SineSkewed)
 
 

@@ -32,31 +32,27 @@ def checked_levels(q: float | Sequence[float] | Tensor, device: torch.device) ->
     return levels
 
 
-def quantiles(measure: SignedMeasure, values: Tensor, levels: Tensor, num_pairs: int) -> Quantile:
+def quantiles(measure: SignedMeasure, values: Tensor, levels: Tensor) -> Quantile:
     """The error is that of the distribution function there, carried back through it (Woodruff)."""
-    estimate = measure.quantiles(values, levels, num_pairs)
+    estimate = measure.quantiles(values, levels)
     lowest = estimate.new_full((1,), -torch.inf)
-    masses = [
-        measure.bin_masses(values, torch.cat([lowest, edge[None]]), num_pairs) for edge in estimate
-    ]
+    masses = [measure.bin_masses(values, torch.cat([lowest, edge[None]])) for edge in estimate]
     margin = 2 * standard_error(torch.cat(masses, 1))
-    lower, upper = measure.quantiles(
-        values, torch.stack([levels - margin, levels + margin]), num_pairs
-    )
+    lower, upper = measure.quantiles(values, torch.stack([levels - margin, levels + margin]))
     return Quantile(estimate, (upper - lower) / 4)
 
 
 def histogram(
-    measure: SignedMeasure, values: Tensor, bins: int | Sequence[float] | Tensor, num_pairs: int
+    measure: SignedMeasure, values: Tensor, bins: int | Sequence[float] | Tensor
 ) -> Histogram:
     if isinstance(bins, Real):
         count = validation.integer("bins", bins, 1)
         ends = checked_levels([0.001, 0.999], values.device)
-        low, high = measure.quantiles(values, ends, num_pairs).tolist()
+        low, high = measure.quantiles(values, ends).tolist()
         pad = 0.5 * (low == high)
         bins = torch.linspace(low - pad, high + pad, count + 1, dtype=values.dtype, device="cpu")
     edges = torch.as_tensor(bins, dtype=values.dtype, device=values.device)
     if edges.ndim != 1 or len(edges) < 2 or not (edges.diff() > 0).all():
         raise ValueError(f"bins must be a number of bins, or increasing edges, but is {bins!r}.")
-    masses = measure.bin_masses(values, edges, num_pairs)
+    masses = measure.bin_masses(values, edges)
     return Histogram(edges, masses.mean(0).to(values), standard_error(masses).to(values))

@@ -1,13 +1,18 @@
 """Figures of a finished run. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
+from .. import validation
 from ..estimation import bounds
 from ..estimation.collection import Estimates
+from ..estimation.estimator import standard_error
 from ..potentials.layout import Layout
 from . import marginals
+from .summary import shown_rows, student_quantile
 
 try:
     from matplotlib import pyplot
@@ -19,6 +24,54 @@ class Plots:
     def __init__(self, estimates: Estimates, layout: Layout, lag: int, has_init: bool) -> None:
         self._estimates, self._layout, self._lag, self._has_init = estimates, layout, lag, has_init
         self._num_pairs = len(estimates.meeting_times)
+
+    def means(
+        self,
+        sites: str | Sequence[str] | None = None,
+        max_rows_per_site: int | None = 10,
+        ax: Any = None,
+    ) -> Any:
+        """Each mean with its 95% interval, over the posterior's central 90% if draws were kept."""
+        layout, measure = self._layout, self._estimates.measure
+        validation.optional(validation.integer, "max_rows_per_site", max_rows_per_site, 2)
+        spans = dict(zip(layout.names or ["x"], layout.spans))
+        names = [*spans] if sites is None else [sites] if isinstance(sites, str) else sites
+        if unknown := [name for name in names if name not in spans]:
+            raise ValueError(f"{unknown[0]!r} is not among the sites, which are {[*spans]}.")
+        shown = [
+            row for row in shown_rows(layout, max_rows_per_site, math.inf) if isinstance(row, int)
+        ]
+        rows = [row for name in names for row in shown if row in spans[name]]
+        replicates, places = self._estimates.replicates[:, rows].cpu(), range(len(rows))
+        margins = student_quantile(self._num_pairs - 1) * standard_error(replicates)
+        ax = _axes(
+            ax or pyplot.subplots(figsize=(6.4, 1.3 + 0.25 * len(rows)), layout="constrained")[1],
+            "value",
+            "",
+        )
+        if measure is not None:
+            levels = marginals.checked_levels([0.05, 0.95], measure.weights.device)
+            ends = [measure.quantiles(measure.h_values[:, row], levels).tolist() for row in rows]
+            ax.hlines(
+                places,
+                *zip(*ends),
+                color="C0",
+                alpha=0.35,
+                linewidth=5,
+                label="90% of the posterior",
+            )
+        label = "mean, with its 95% interval"
+        ax.errorbar(
+            replicates.mean(0).numpy(),
+            places,
+            xerr=margins.numpy(),
+            fmt="k.",
+            capsize=3,
+            label=label,
+        )
+        ax.set(yticks=places, yticklabels=[*map(layout.label, rows)], ylim=(len(rows) - 0.5, -0.5))
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        return ax
 
     def meeting_times(self, ax: Any = None) -> Any:
         """The share of pairs still apart. A straight line means a geometric tail."""
@@ -50,7 +103,7 @@ class Plots:
         """A marginal density, with bars of two standard errors."""
         measure = self._estimates.kept_measure
         values = measure.h_values[:, self._layout.index(name)]
-        histogram = marginals.histogram(measure, values, bins, self._num_pairs)
+        histogram = marginals.histogram(measure, values, bins)
         edges, mass, stderr = (part.cpu().numpy() for part in histogram)
         widths = edges[1:] - edges[:-1]
         ax = _axes(ax, name or self._layout.label(0), "posterior density")

@@ -1,5 +1,6 @@
 """A finished run."""
 
+import ast
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, fields
@@ -24,8 +25,9 @@ from ..randomness import make_generator
 from ..tuning.pilot_warnings import IMPROPER
 from ..tuning.settings import Settings
 from . import marginals, storage
+from .arviz_export import UNCORRECTED, export
 from .run_warnings import doubts_about_replicates, doubts_about_run
-from .summary import Summary, summarise
+from .summary import Summary, notes_on_modes, summarise
 
 if TYPE_CHECKING:
     from .plots import Plots
@@ -114,7 +116,9 @@ class Result:
         """A table to print, or to show in a notebook. None lists large sites in full."""
         validation.optional(validation.integer, "max_rows_per_site", max_rows_per_site, 2)
         moments = [*map(self._layout.flatten, (self.mean, self.stderr, self.variance))]
-        return summarise(self._estimates, self._layout, moments, self._notes(), max_rows_per_site)
+        return summarise(
+            self._estimates, self._layout, moments, self.warnings, self._notes(), max_rows_per_site
+        )
 
     def expectation(self, fn: Callable[[Any], Any]) -> Estimate:
         """An unbiased estimate of E[fn], for a function of one constrained point."""
@@ -130,7 +134,7 @@ class Result:
         with exact_arithmetic(like.device):
             observable.audit_at(measure.points)
             evaluate = partial(observable, generator=generator)
-            replicates = measure.integrate(evaluate, self.num_pairs)
+            replicates = measure.integrate(evaluate).replicates
         for doubt in doubts_about_replicates(replicates, observable.layout):
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
         parts = (replicates.mean(0), standard_error(replicates), replicates)
@@ -140,7 +144,7 @@ class Result:
         """Quantiles of each coordinate of h, with the levels first. Consistent, not unbiased."""
         levels = marginals.checked_levels(q, self.meeting_times.device)
         columns = [
-            marginals.quantiles(self._measure, values, levels.flatten(), self.num_pairs)
+            marginals.quantiles(self._measure, values, levels.flatten())
             for values in self._measure.h_values.T
         ]
         parts = (torch.stack(part, -1).view(*levels.shape, -1) for part in zip(*columns))
@@ -155,7 +159,7 @@ class Result:
         """
         values = self._measure.h_values[:, self._layout.index(name)]
         with exact_arithmetic(values.device):
-            return marginals.histogram(self._measure, values, bins, self.num_pairs)
+            return marginals.histogram(self._measure, values, bins)
 
     def tv_bound(self, t: Times) -> Tensor:
         """An estimated upper bound on the total variation from the law of X_t to the target.
@@ -189,11 +193,29 @@ class Result:
 
         return Plots(self._estimates, self._layout, self.lag, self.settings.starts is None)
 
-    def to_arviz(self) -> Any:
-        """The draws X_k..X_m, one chain for each pair. They lack the bias correction."""
-        from .arviz_export import export
+    def get_samples(self, num_samples: int | None = None, group_by_chain: bool = False) -> Any:
+        """Plain draws of the latent sites, as from Pyro's `MCMC`. They lack the bias correction.
 
-        return export(self._point_layout, self._measure.draws(self.num_pairs))
+        Each pair is a chain. `num_samples`, in all or in each chain, repeats none until it must.
+        """
+        validation.optional(validation.integer, "num_samples", num_samples, 1)
+        measure, layout, latent_names = draws_of(self)
+        draws, axis = measure.draws(), int(validation.flag("group_by_chain", group_by_chain))
+        draws = draws if group_by_chain else draws.flatten(0, 1)
+        if num_samples is not None:
+            count, generator = draws.shape[axis], make_generator(self.seed, draws.device)
+            order = torch.randperm(count, generator=generator, device=draws.device)
+            draws = draws.index_select(axis, order.repeat(1 + num_samples // count)[:num_samples])
+        sites: Any = layout.unflatten(draws)
+        # Predictive would hold a deterministic site at its old value, even for new data.
+        return sites if latent_names is None else {name: sites[name] for name in latent_names}
+
+    def to_arviz(self) -> Any:
+        """The draws X_k..X_m, one chain for each pair. `UnbiasedMCMC.to_arviz` adds more groups."""
+        sites = self._point_layout.unflatten(self._measure.draws())
+        data = export({"posterior": {"x": sites} if isinstance(sites, Tensor) else sites}, {}, True)
+        warnings.warn(UNCORRECTED, stacklevel=2)
+        return data
 
     def save(self, path: storage.FilePath) -> None:
         record = {entry.name.lstrip("_"): getattr(self, entry.name) for entry in fields(self)}
@@ -230,9 +252,14 @@ class Result:
             f"Cost: {self.num_gradients:,} gradients, and {self.num_pilot_gradients:,} in the "
             f"pilot. Divergences: {self.num_divergences:,}.",
         ]
-        if self._estimates.measure is None:
+        measure = self._estimates.measure
+        if measure is None:
             notes.append("No quantiles: the draws exceeded max_draw_bytes.")
-        return notes + [f"Warning: {doubt}" for doubt in self.warnings]
+        elif measure.num_pairs < self.num_pairs:
+            notes.append(
+                f"Quantiles are of the {measure.num_pairs:,} pairs that fit in max_draw_bytes."
+            )
+        return notes_on_modes(settings.jump, self._estimates.mode_masses) + notes
 
     def _shaped(self, flat: Tensor) -> Any:
         return self._layout.unflatten(flat.to(self._dtype, copy=True))
@@ -247,3 +274,9 @@ class Result:
 def contents_of(result: Result) -> tuple[Estimates, Layout, dict[str, Any], int]:
     """For the library's own use: the estimates, h's layout, the origin and the number of shards."""
     return result._estimates, result._layout, result._origin, result._num_shards  # noqa: SLF001
+
+
+def draws_of(result: Result) -> tuple[SignedMeasure, Layout, list[str] | None]:
+    """Likewise: the signed measure, its points' layout, and which of their parts are latent."""
+    shapes = ast.literal_eval(result._origin["model"])  # noqa: SLF001
+    return result._measure, result._point_layout, [*shapes] if isinstance(shapes, dict) else None  # noqa: SLF001

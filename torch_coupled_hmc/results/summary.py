@@ -9,11 +9,14 @@ from typing import Any
 from torch import Tensor
 
 from ..estimation.collection import Estimates
+from ..estimation.estimator import standard_error
 from ..potentials.layout import Layout
+from ..transitions.jumps import Jump
 from .marginals import checked_levels
 
 _LEVELS = (0.05, 0.5, 0.95)
 _MAX_SITES = 40
+_SMALLEST_MODE = 2e-3
 
 
 class Summary(str):
@@ -29,30 +32,60 @@ class Summary(str):
 
 
 def summarise(
-    estimates: Estimates, layout: Layout, moments: list[Tensor], notes: list[str], limit: int | None
+    estimates: Estimates,
+    layout: Layout,
+    moments: list[Tensor],
+    doubts: list[str],
+    notes: list[str],
+    limit: int | None,
 ) -> Summary:
     """`moments` are the flat mean, its standard error and the variance. `limit` is per site."""
     header = ["", "mean", "stderr", "95% interval of mean", "sd"]
     if estimates.measure is not None:
         header += [f"{level:.0%}" for level in _LEVELS]
     rows = [header]
-    for index in _shown(layout, limit):
+    for index in shown_rows(layout, limit):
         if isinstance(index, str):
             rows.append([index, *[""] * (len(header) - 1)])
         else:
             numbers = (float(column[index]) for column in moments)
             rows.append([layout.label(index), *_cells(estimates, index, *numbers)])
-    summary = Summary(_as_text(rows, notes))
-    vars(summary).update(_html=_as_html(rows, notes))
+    doubts = [f"Warning: {doubt}" for doubt in doubts]
+    summary = Summary("".join(f"{_wrapped(doubt)}\n\n" for doubt in doubts) + _as_text(rows, notes))
+    leading = "".join(f"<p><strong>{html.escape(doubt)}</strong></p>" for doubt in doubts)
+    vars(summary).update(_html=leading + _as_html(rows, notes))
     return summary
 
 
-def _shown(layout: Layout, limit: int | None) -> list[int | str]:
+def notes_on_modes(jump: Jump | None, masses: Tensor | None) -> list[str]:
+    """`masses` ``[R, M]`` are each pair's estimates."""
+    notes = []
+    if jump is not None and jump.relabelling is not None:
+        count, sites = jump.relabelling.num_labels, ", ".join(jump.exchangeable)
+        orders = math.factorial(count)
+        notes.append(
+            f"Label switching: the {count} labels of {sites} can be exchanged, which gives "
+            f"{orders:,} modes of mass {1 / orders:.3g} each. The means average over them, and so "
+            "are alike for every label."
+        )
+    if jump is not None and masses is not None:
+        modes = zip(masses.mean(0).tolist(), standard_error(masses).tolist(), jump.places)
+        listed = sorted((mode for mode in modes if mode[0] >= _SMALLEST_MODE), reverse=True)
+        if len(listed) > 1:
+            notes.append(f"The posterior has {len(listed)} modes{', labels aside' * bool(notes)}:")
+            notes += [
+                f"  mass {_rounded(mass, error)} +- {_rounded(error, error)} near {place}"
+                for mass, error, place in listed
+            ]
+    return notes
+
+
+def shown_rows(layout: Layout, limit: int | None, max_sites: float = _MAX_SITES) -> list[int | str]:
     """Coordinates to list, and a line for each run of those left out."""
     shown: list[int | str] = []
     start = 0
     for site, size in enumerate(layout.sizes):
-        if limit is not None and site == _MAX_SITES:
+        if limit is not None and site == max_sites:
             return [*shown, f"... {len(layout.sizes) - site} more sites"]
         indices = range(start, start + size)
         if limit is None or size <= limit:
@@ -76,7 +109,7 @@ def _cells(
     measure = estimates.measure
     if measure is not None:
         levels = checked_levels(_LEVELS, measure.weights.device)
-        spread += measure.quantiles(measure.h_values[:, index], levels, num_pairs).tolist()
+        spread += measure.quantiles(measure.h_values[:, index], levels).tolist()
     return cells + [_rounded(value, deviation / 10) for value in spread]
 
 
@@ -105,13 +138,17 @@ def _rounded(value: float, error: float) -> str:
     return f"{value:.{min(digits, 15)}e}"
 
 
+def _wrapped(note: str) -> str:
+    return textwrap.fill(note, 100, subsequent_indent="  ")
+
+
 def _as_text(rows: list[list[str]], notes: list[str]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = [
         "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
         for name, *cells in rows
     ]
-    wrapped = [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
+    wrapped = map(_wrapped, notes)
     return "\n".join([*lines, "", *wrapped])
 
 

@@ -95,7 +95,7 @@ class Pilot:
         tunes_length = not (request.fixes_length or isinstance(self._move, NoUTurn))
         if not (needs_starts or tunes_length or request.adapt_step_size or request.adapts_metric):
             return settings
-        found, landscape, doubts = self._explore()
+        found, landscape, about_modes = self._explore()
         chart, pool, metric = found.chart, found.history.positions[-4:].flatten(0, 1), found.metric
         offsets, most_width = pool - pool[0], math.inf
         if landscape is not None:
@@ -108,7 +108,7 @@ class Pilot:
         if noise > CRIPPLING_NOISE and found.persistence > 0.5:
             found, self._is_hopeless = found._replace(is_hopeless=True), True
         coarse = doubts_about_precision(chart, pool, noise)
-        doubts = pilot_warnings.most_telling(found, coarse, doubts)
+        doubts = pilot_warnings.most_telling(found, coarse, about_modes)
         if doubts:
             self.auditor.check()  # or they may be about the wrong function
             self._progress.warn(doubts)

@@ -57,7 +57,7 @@ def _has_steps(potential: Potential, first: Tensor, second: Tensor, span: range)
     start, end = first.clone(), first.clone()
     end[:, span.start : span.stop] = second[:, span.start : span.stop]
     fractions = torch.linspace(0, 1, _NUM_STOPS, dtype=first.dtype, device=first.device)
-    rows, misses = torch.arange(len(first), device=first.device), []
+    rows, misses = torch.arange(len(first), device=first.device), list[Tensor]()
     for _ in range(2):
         stops = torch.lerp(start, end, fractions[:, None, None])
         heights = potential.in_float64(stops.flatten(0, 1)).view(stops.shape[:2])

@@ -150,7 +150,7 @@ class Settings:
                 f"has dimension {position.shape[-1]}. Leave settings out, to tune afresh."
             )
         starts, centring, jump = map_tensors(
-            lambda part: part.to(position if part.is_floating_point() else position.device),  # type: ignore[call-overload]
+            lambda part: part.to(position if part.is_floating_point() else position.device),
             (self.starts, self.centring, self.jump),
         )
         metric = moved_like(self.metric, position)

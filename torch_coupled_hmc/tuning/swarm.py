@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..couplings.indices import Maximal
-from ..dynamics.leapfrog import Evaluate
+from ..dynamics.leapfrog import Evaluate, State
 from ..dynamics.metric import Metric
 from ..dynamics.trajectory import Dynamics
 from ..randomness import normal, uniform
@@ -22,6 +22,8 @@ def first_step_size(dimension: int) -> float:
 
 class Swarm:
     """`acceptance` is what each step size is steered to."""
+
+    state: State
 
     def __init__(
         self, potential: Evaluate, metric: Metric, position: Tensor, generator: Generator

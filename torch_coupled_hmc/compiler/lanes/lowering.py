@@ -237,7 +237,7 @@ class _Lowering:
             )
             return self.assembly.reduce_along("sum", terms, [-2]).squeeze(-2)
         left = left if is_data else left.addresses
-        products = [self.assembly.product(*pair, is_data) for pair in _matrices(left, right)]
+        products = [self.assembly.product(a, b, is_data) for a, b in _matrices(left, right)]
         return torch.stack(products).view(value.shape)
 
     def _cholesky(self, given: dict[str, Any], value: Any) -> tuple[Tensor, Tensor]:

@@ -41,7 +41,7 @@ class LaneProgram:
             raise Unsupported("there is no C++ compiler")
         addresses = [result.addresses.numpy().ravel() for result in results]
         names = kernels.kernel_names().decode().split()
-        *arrays, own_slots = schedule(assembly, np.concatenate(addresses), names)
+        arrays, own_slots = schedule(assembly, np.concatenate(addresses), names)
         self.num_slots: int = own_slots + (callee.num_slots if callee else 0)
         if self.num_slots > _MAX_SLOTS:
             raise Unsupported("it needs too much memory")

@@ -7,7 +7,7 @@ that loop reads is then never stored whole.
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,18 +19,8 @@ _REDUCTIONS = ("sum", "amax")
 _EVERYTHING = 2**30
 
 
-class Schedule(NamedTuple):
-    """The arrays of a `Program` in kernels.cpp."""
-
-    instructions: Any
-    loops: Any
-    tables: Any
-    data: Any
-    num_slots: int
-
-
-def schedule(assembly: Assembly, outputs: Any, kernels: Sequence[str]) -> Schedule:
-    """`outputs` is an array of addresses."""
+def schedule(assembly: Assembly, outputs: Any, kernels: Sequence[str]) -> tuple[list[Any], int]:
+    """The first arrays of a `Program` in kernels.cpp, and its slots. `outputs` are addresses."""
     kept = {assembly.steps[1], *assembly.steps_at(outputs)}
     readers = _readers(assembly.steps, kept)
     steps = [step for step in assembly.steps if step in readers]
@@ -67,8 +57,8 @@ def schedule(assembly: Assembly, outputs: Any, kernels: Sequence[str]) -> Schedu
             rows.append(header + [number for operand in operands[:4] for number in operand])
         extent = (loop[0].count, TILE) if _is_tiled(loop[0]) else (1, _EVERYTHING)
         bounds.append([begin, len(rows), *extent])
-    arrays = (np.array(each, np.int32) for each in (rows, bounds, np.concatenate(tables.parts)))
-    return Schedule(*arrays, np.concatenate(data.parts), num_slots)  # type: ignore[call-arg]
+    integers = [np.array(each, np.int32) for each in (rows, bounds, np.concatenate(tables.parts))]
+    return [*integers, np.concatenate(data.parts)], num_slots
 
 
 class _Pool:

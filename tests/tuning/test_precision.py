@@ -1,0 +1,66 @@
+import pytest
+import torch
+
+from tests.hard_models import centred_schools, two_modes
+from tests.helpers import assert_near, gaussian, normal_init, normal_model, sampler
+from torch_coupled_hmc import CoupledMultinomialHMC
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
+Y = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
+
+
+def precision_of(result):
+    def flat(sites):
+        return torch.cat([sites[name].flatten() for name in result.mean])
+
+    powers = result.expectation(
+        lambda x: torch.stack([(flat(x) - flat(result.mean)) ** n for n in (2, 4)])
+    )
+    of_squares = powers.stderr[0] / (powers.mean[1] - powers.mean[0] ** 2).sqrt()
+    return float(max(of_squares.max(), (flat(result.stderr) / flat(result.variance).sqrt()).max()))
+
+
+@pytest.mark.parametrize("given", [{}, {"num_pairs": 200}, {"m": 30}])
+@pytest.mark.parametrize("precision", [0.04, 0.015])
+def test_it_is_met_with_whatever_is_left_to_choose(precision, given):
+    options = {"num_pairs": None, "precision": precision} | given
+    result = sampler(CoupledMultinomialHMC(normal_model), **options).run(Y)
+    assert {name: getattr(result, name) for name in given} == given
+    assert 1 / 1.3 < precision_of(result) / precision < 1.3
+    assert_near(result, 1.5, "mu")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("build", "site"), [(centred_schools, "centre"), (two_modes, "x")])
+def test_it_is_met_for_nine_seeds_in_ten_and_intervals_cover(build, site):
+    (model, truth), met, covered = build(), [], []
+    for seed in range(100):
+        result = sampler(CoupledMultinomialHMC(model), None, precision=0.03, seed=seed).run()
+        met.append(1 / 1.3 < precision_of(result) / 0.03 < 1.3)
+        covered.append((result.mean[site] - truth[site]).abs() < 1.98 * result.stderr[site])
+    print("met", sum(met), "covered", torch.stack(covered).double().mean())
+    assert sum(met) >= 90
+    assert 0.9 <= torch.stack(covered).double().mean() <= 0.99
+
+
+def test_a_resumed_run_keeps_its_size(tmp_path):
+    def run(precision):
+        kernel, options = CoupledMultinomialHMC(potential_fn=gaussian), {"init": normal_init(3)}
+        return sampler(kernel, None, precision=precision, checkpoint_dir=tmp_path, **options).run()
+
+    assert torch.equal(run(0.05).replicates, run(0.05).replicates)
+    with pytest.raises(ValueError, match="its precision differs"):
+        run(0.04)
+
+
+def test_without_it_there_are_256_pairs():
+    assert sampler(CoupledMultinomialHMC(normal_model), None, m=3).run(Y).num_pairs == 256
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [({"precision": 0}, "between 0 and 1"), ({"precision": 0.1, "m": 9}, "Leave one out")],
+)
+def test_bad_requests(options, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        sampler(CoupledMultinomialHMC(normal_model), **options)

@@ -1,0 +1,180 @@
+"""The log marginal likelihood, by bridge sampling (Meng and Wong 1996).
+
+With p the unnormalised posterior, q a fit to it and Z0 a guess,
+
+    Z = Z0 E_q[p / (p + Z0 q)] / E_posterior[Z0 q / (p + Z0 q)].
+
+Fresh pairs estimate the second mean without bias. The fit and the guess come from other draws.
+"""
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..estimation.averaging import Averager, Averaging
+from ..estimation.estimator import Window, standard_error
+from ..estimation.pairs import LaggedPairs
+from ..execution.run import DEFAULT_MAX_STEPS
+from ..potentials.auditor import Auditor
+from ..potentials.priors import check_normalised
+from ..potentials.problem import Problem
+from ..potentials.pyro_model import ModelDensity
+from ..progress import Progress
+from ..randomness import Stream
+from ..results.result import Result
+from ..transitions.mixture import Mixture
+from ..tuning import mode_fit
+from ..tuning.budget import that_fit
+from ..tuning.pilot import starter
+from ..tuning.pilot_warnings import IMPROPER, did_not_meet
+from ..tuning.settings import Request
+
+_FEWEST_PAIRS, _MOST_PAIRS = 128, 512
+_FIT_STEPS, _FIT_DRAWS_PER_COORDINATE, _MOST_FIT_ELEMENTS = 16, 40, 2**24
+_MOST_PROPOSALS, _CHUNK = 2**16, 2**11
+# Either mean is 1/2 if q is the posterior.
+_LEAST_OVERLAP, _FEWEST_TERMS = 0.01, 30
+
+
+class Evidence(NamedTuple):
+    value: Tensor
+    stderr: Tensor
+
+
+def log_evidence(
+    problem: Problem, request: Request, result: Result, progress: Progress
+) -> Evidence:
+    if isinstance(problem.density, ModelDensity):
+        with problem.density.placement.user_code():
+            check_normalised(problem.density)
+    if improper := [doubt for doubt in result.warnings if doubt.startswith(IMPROPER)]:
+        raise ValueError(f"There is no evidence to estimate. {improper[0]}")
+    progress.warn(result.settings.warnings)
+    return problem.until_it_agrees(lambda: _Bridge(problem, request, result, progress).estimate())
+
+
+class _Bridge:
+    def __init__(
+        self, problem: Problem, request: Request, result: Result, progress: Progress
+    ) -> None:
+        self._problem, self._request, self._progress = problem, request, progress
+        self._settings = settings = result.settings.moved_like(problem.probes)
+        self._window, self._generator = (
+            Window(result.k, result.m, result.lag),
+            problem.generator(Stream.ANALYSIS),
+        )
+        self._auditor = Auditor(settings.chart_of(problem))
+        self._potential, self._jump = self._auditor.chart.potential, settings.jump
+        count = min(max(result.num_pairs, _FEWEST_PAIRS), _MOST_PAIRS)
+        self._count = that_fit(
+            count, request.algorithm.move.points_held(settings.num_steps), problem.probes, 16
+        )
+        draws = self._draws_to_fit()
+        self._mixture = self._fit(draws)
+        self._log_guess = _balance(self._log_ratios(draws), self._proposal_log_ratios(len(draws)))
+
+    def estimate(self) -> Evidence:
+        def share_of_the_fit(points: Tensor) -> Tensor:
+            return (self._log_guess - self._log_ratios(points)).sigmoid()[:, None]
+
+        averager = Averager(
+            Averaging(self._window, False, False, 0), self._count, share_of_the_fit, None
+        )
+        pairs = self._pairs(self._window.lag, self._window.m)
+        self._progress.phase("Evidence: sampling", self._window.m, is_predictable=True)
+        for moment in pairs:
+            averager.add(moment)
+            self._progress.show(moment.time)
+        self._auditor.check()
+        if pairs.meeting_times.isinf().any():
+            spent = self._problem.num_gradients
+            raise did_not_meet(
+                pairs.meeting_times,
+                DEFAULT_MAX_STEPS,
+                True,
+                self._settings,
+                self._request,
+                "",
+                spent,
+                averager.sums.replicates,
+            )
+        count = min(2 * self._count * self._window.length, _MOST_PROPOSALS)
+        above = (self._proposal_log_ratios(max(count, _CHUNK)) - self._log_guess).sigmoid()
+        below = averager.sums.replicates[:, 0]
+        value = self._log_guess + above.mean().log() - below.mean().log()
+        stderr = torch.hypot(*(standard_error(terms) / terms.mean() for terms in (above, below)))
+        overlap = (above.mean() * below.mean()).sqrt()
+        fewest = min(float(terms.sum().square() / terms.square().sum()) for terms in (above, below))
+        if not (overlap > _LEAST_OVERLAP and fewest > min(_FEWEST_TERMS, self._count / 4)):
+            self._progress.warn(
+                [
+                    f"The bridge has too little overlap with the posterior ({float(overlap):.1g}, "
+                    "where 0.5 is best), so the evidence and its error bar may both be wrong. "
+                    "Reparameterise to make the posterior more Gaussian, or compare with arviz.loo."
+                ]
+            )
+        return Evidence(*(part.to(self._problem.probes) for part in (value, stderr)))
+
+    def _pairs(self, lag: int, horizon: int) -> LaggedPairs:
+        fuses = self._problem.may_fuse and self._potential.batched.is_in_lanes
+        transition = self._settings.transition(self._request.algorithm, self._potential, fuses)
+        step, start = (
+            self._auditor.watching(transition),
+            starter(self._problem, self._settings, transition, self._auditor),
+        )
+        options = {"lag": lag, "horizon": horizon, "max_steps": DEFAULT_MAX_STEPS}
+        return LaggedPairs(step, start, self._count, self._generator, **options)
+
+    def _draws_to_fit(self) -> Tensor:
+        dimension, burn_in = self._problem.probes.shape[1], max(self._window.k, self._window.lag)
+        wanted = min(_FIT_DRAWS_PER_COORDINATE * dimension, _MOST_FIT_ELEMENTS // dimension)
+        end = burn_in + max(_FIT_STEPS, wanted // self._count)
+        self._progress.phase("Evidence: fitting the bridge", 1)
+        return torch.cat([moment.position for moment in islice(self._pairs(end, 0), burn_in, end)])
+
+    def _fit(self, draws: Tensor) -> Mixture:
+        """A mode with too few draws keeps the shape that the pilot gave it."""
+        metric, jump = self._settings.metric, self._jump
+        if jump is None:
+            mode = mode_fit.mode_of(self._potential, draws[None], metric, 1)
+            return mode_fit.mixture_of([mode.mean], [mode.metric])
+        draws, members = jump.aligned(draws), jump.membership(draws).bool()
+        means, factors = jump.mixture.means.clone(), jump.mixture.factors.clone()
+        for number in (members.sum(0) > 10 * draws.shape[1]).nonzero()[:, 0].tolist():
+            mode = mode_fit.mode_of(self._potential, draws[None, members[:, number]], metric, 1)
+            alone = mode_fit.mixture_of([mode.mean], [mode.metric])
+            means[number], factors[number] = alone.means[0], alone.factors[0]
+        return Mixture.of(members.to(draws).mean(0).lerp(jump.mixture.weights, 0.2), means, factors)
+
+    def _log_ratios(self, points: Tensor) -> Tensor:
+        """Of p to q. With labels, q is shared evenly among their orders."""
+        labels = self._jump and self._jump.relabelling
+        log_fit = self._mixture.log_prob(labels.aligned(points) if labels else points).double()
+        log_orders = math.lgamma(labels.num_labels + 1) if labels else 0
+        log_ratios = log_orders - self._potential.in_float64(points) - log_fit
+        return log_ratios.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    def _proposal_log_ratios(self, count: int) -> Tensor:
+        labels, parts = self._jump and self._jump.relabelling, []
+        for _ in range(math.ceil(count / _CHUNK)):
+            points = self._mixture.sample(_CHUNK, self._generator)
+            log_ratios = self._log_ratios(points)
+            parts.append(
+                log_ratios.where(labels.is_aligned(points), -torch.inf) if labels else log_ratios
+            )
+        return torch.cat(parts)
+
+
+def _balance(of_posterior: Tensor, of_fit: Tensor) -> Tensor:
+    """The guess that these draws' own bridge would return."""
+    guess = of_posterior.median()
+    for _ in range(20):
+        above, below = (
+            torch.nn.functional.logsigmoid(x) for x in (of_fit - guess, guess - of_posterior)
+        )
+        change = above.logsumexp(0) - below.logsumexp(0) + math.log(len(below) / len(above))
+        guess = guess + change.nan_to_num(0, 0, 0) / 2
+    return guess

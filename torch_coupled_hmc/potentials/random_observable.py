@@ -1,0 +1,98 @@
+"""A batched function of a point that also draws random numbers."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from ..compiler import Witness
+from .layout import Layout, Point
+from .noise import Draw, Supply
+from .observable import Observable
+from .placement import Placement
+
+
+class RandomObservable:
+    """Like an `Observable`, with independent draws for each row.
+
+    Attributes:
+        width: The numbers that a row takes while it is evaluated.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Point],
+        probes: Tensor,
+        placement: Placement,
+        name: str,
+        limit: str,
+    ) -> None:
+        self._function, self._dimension, rows = function, probes.shape[1], []
+        for seed, probe in enumerate(probes):
+            with placement.user_code(seed), torch.no_grad(), Supply([], probe) as supply:
+                self.layout = Layout.of(function(probe.clone()))
+            rows.append(
+                (supply.draws, torch.cat([probe, *(value.to(probe) for value in supply.values)]))
+            )
+        self._draws: list[Draw] = rows[0][0]
+        self._example, self.width = rows[0][1], len(rows[0][1]) + self.layout.size
+        if all(draws == self._draws for draws, _ in rows):
+            fed = torch.stack([row for _, row in rows])
+            self._observable = Observable(self._fed, fed, placement, name, limit=limit)
+            batched = self._observable.batched
+            # A branch may hide draws that no probe made.
+            if not self._draws or batched.path == "loop" or not batched.traces[0].is_conditional:
+                return
+        self._draws, self._example = [], probes[0]
+        self._observable = Observable(function, probes, placement, name, limit="loop")
+        self._observable.batched.warn(
+            "is evaluated one point at a time, which is slow, because it branches on its draws"
+        )
+
+    def audit_at(self, points: Tensor, generator: Generator) -> None:
+        witness = Witness()
+        for part in points.split(2**14):
+            witness.see(part, part[:, 0])
+        some = torch.cat([witness.extremes(), witness.sample()[:: 1 + self.width // 256]])
+        self._observable.audit_at(self._evaluate(some, generator)[0])
+
+    def __call__(self, points: Tensor, generator: Generator) -> Tensor:
+        return self._evaluate(points, generator)[1][:, : self.layout.size]
+
+    def _fed(self, row: Tensor) -> Tensor:
+        with Supply(self._draws, row[self._dimension :]) as supply:
+            value = self._function(row[: self._dimension])
+        return torch.cat(
+            [part.to(row) for part in (self.layout.flatten(value), *supply.parameters)]
+        )
+
+    def _evaluate(self, points: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Draw again whatever has new parameters, until those stay as they are.
+
+        That choice looks only upstream of a draw, and so leaves its law alone.
+        """
+        rows = self._example.repeat(len(points), 1)
+        own, *slots = rows.split([self._dimension, *(draw.size for draw in self._draws)], 1)
+        own.copy_(points)
+        staged = [(draw, slot) for draw, slot in zip(self._draws, slots) if draw.num_parameters]
+        for draw, slot in zip(self._draws, slots):
+            if not draw.num_parameters:
+                slot.copy_(draw.noise(points, generator))
+        sizes, used = [draw.num_parameters * draw.size for draw, _ in staged], None
+        for _ in range(len(staged) + 1):
+            values = self._observable(rows, generator)
+            parameters, is_settled = (
+                values[:, self.layout.size :].nan_to_num(-1).split(sizes, 1),
+                True,
+            )
+            for number, (draw, slot) in enumerate(staged):
+                is_new = (parameters[number] != (used[number] if used else torch.nan)).any(1)
+                if is_new.any():
+                    slot[is_new], is_settled = (
+                        draw.outcomes(parameters[number][is_new], generator),
+                        False,
+                    )
+            if is_settled:
+                break
+            used = parameters
+        return rows, values
