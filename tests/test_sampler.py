@@ -56,7 +56,7 @@ def test_pyros_own_potential_with_its_transforms():
     params, potential_fn, transforms, _ = initialize_model(model, args)
     kernel = CoupledMultinomialHMC(potential_fn=potential_fn, transforms=transforms)
     result = sampler(kernel, initial_params=params).run()
-    assert result.path == "traced"
+    assert result.path == "compiled"
     assert ((result.mean["shares"] - truth["shares"]).abs() < 4 * result.stderr["shares"]).all()
 
 

@@ -171,7 +171,7 @@ def test_lanes_that_are_wrong(monkeypatch, num_inputs, path):
     def spoiled(self, inputs, outputs, num_steps):
         run(self, inputs, outputs, num_steps)
         if len(inputs) == num_inputs and len(outputs) > 1:
-            outputs[1].add_(far(inputs[0]))
+            outputs[1].view(num_steps, -1, 2).add_(far(inputs[0]))
 
     options, run = {"m": 30, **NEAR}, LaneProgram.run
     expected = quick(**options).run()

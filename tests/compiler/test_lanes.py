@@ -59,7 +59,9 @@ FUNCTIONS = {
     ).sum(),
     "solves": solves,
     "gamma functions": lambda x: (30 * x).lgamma().sum() + (x**2).erfc().sum() + x.atan().sum(),
-    "maxima": lambda x: x.view(5, 10).max(1).values.sum() + x.amin() + x.clamp(-1, x[0]).sum(),
+    "maxima": lambda x: (
+        x.view(5, 10).max(1).values.sum() + x.amin() + x.clamp(x[1] - 9, x[0]).sum()
+    ),
     "a loop": recurrence,
 }
 

@@ -45,7 +45,7 @@ def test_a_network_gives_its_draws_with_a_warning_and_the_pilot_follows_the_warm
         kernel.setup(warmup_steps)
         return kernel._chain._problem.num_gradients
 
-    with pytest.warns(ReliabilityWarning, match="disagree"):
+    with pytest.warns(ReliabilityWarning, match="modes"):
         assert (
             len(run(network, 20, 10, disable_progbar=False).get_samples()["bias"].unique(dim=0))
             > 10

@@ -70,13 +70,13 @@ def test_intervals_cover(build, site):
 
 @pytest.mark.parametrize(
     ("build", "site", "start"),
-    [(funnel, "depth", 8.0), (two_modes, "x", 5.0), (lambda: clusters(2), "loc", 3.0)],
+    [(funnel, "depth", 8.0), (two_modes, "x", 5.0), (lambda: clusters(2), "loc", [-8.0, 0, 0])],
 )
 def test_the_bias_of_a_far_start_is_removed(build, site, start):
     model, truth = build()
     kernel = CoupledMultinomialHMC(model)
     settings = sampler(kernel, 64).run().settings
-    init = dist.Normal(torch.full_like(settings.starts[0], start), 0.3)
+    init = dist.Normal(torch.tensor(start).expand_as(settings.starts[0]), 0.3)
     result = sampler(kernel, 4000, settings=settings, init=init, k=0, m=2, lag=2).run()
     assert (
         (result.get_samples()[site].mean(0) - truth[site]).abs() > 8 * result.stderr[site]

@@ -20,8 +20,8 @@ def precision_of(result):
     return float(max(of_squares.max(), (flat(result.stderr) / flat(result.variance).sqrt()).max()))
 
 
-@pytest.mark.parametrize("given", [{}, {"num_pairs": 200}, {"m": 30}])
-@pytest.mark.parametrize("precision", [0.04, 0.015])
+@pytest.mark.parametrize("given", [{}, {"num_pairs": 200}, {"m": 20}])
+@pytest.mark.parametrize("precision", [0.025, 0.01])
 def test_it_is_met_with_whatever_is_left_to_choose(precision, given):
     options = {"num_pairs": None, "precision": precision} | given
     result = sampler(CoupledMultinomialHMC(normal_model), **options).run(Y)

@@ -67,6 +67,8 @@ class Supply(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func is Tensor.__getitem__:
+            return _indexed(*args)
         if func in _FILLS and not kwargs:
             return args[0].copy_(self._noise(func, args[0], args[1:]))
         if func in _FACTORIES and "generator" not in kwargs:
@@ -105,3 +107,12 @@ class Supply(TorchFunctionMode):
         self.draws.append(draw)
         self.values.append(value.detach().flatten().clone())
         return value
+
+
+def _indexed(table: Tensor, key: Any) -> Tensor:
+    """torch would read a lone index into Python, which makes a branch of each drawn value."""
+    first, *rest = key if isinstance(key, tuple) and key else (key,)
+    is_lone = isinstance(first, Tensor) and first.ndim == 0 and first.dtype == torch.long
+    if is_lone and all(isinstance(x, int | slice) or getattr(x, "ndim", 1) == 0 for x in rest):
+        return _indexed(table[first[None]][0], tuple(rest))
+    return table[key]

@@ -161,7 +161,9 @@ class Explorer:
         )
         self._history = chains = swarm.window(num_steps).chains(slice(self._num_chains))
         self.auditor.see(*(part.flatten(0, 1) for part in chains[:2]))
-        is_straggler = find_stragglers(chains, is_strict=self._is_level)
+        is_straggler = find_stragglers(
+            chains, is_strict=self._is_level and self._noise < TOLERATED_NOISE
+        )
         self._healthy = (~is_straggler).nonzero()[:, 0]
         healthy = chains.chains(self._healthy)
 

@@ -119,8 +119,8 @@ class Pilot:
 
         if (chart.potential.flaw or found.is_hopeless) and tunes_length:
             request = replace(request, num_steps=min(NUM_STEPS_IF_FLAWED, request.max_num_steps))
-        elif tunes_length:  # or even the smallest trial would take all of the budget
-            affordable = max(32, self._budget.total // (2 * _FEWEST_TRIAL_PAIRS * MIN_TRIAL_STEPS))
+        elif tunes_length:  # or even the smallest trial would take half of the budget
+            affordable = max(32, self._budget.total // (4 * _FEWEST_TRIAL_PAIRS * MIN_TRIAL_STEPS))
             request = replace(request, max_num_steps=min(request.max_num_steps, affordable))
         width = min(_widest_deviation(metric.whiten(offsets)), most_width)
         if request.adapts_metric:  # part of the width is chance, and a long path parts a pair
@@ -151,7 +151,7 @@ class Pilot:
         if (tunes_length or request.adapt_step_size) and may_search and not self._is_hopeless:
             self._progress.phase("Pilot: trying settings", self._effort.num_chains)
             self._best_trial = search(
-                settings, self._trial, pool.shape[1], tunes_length, request, self._budget
+                settings, self._trial, pool.shape[1], tunes_length, self._request, self._budget
             )
             settings = self._best_trial.settings
             if (
