@@ -91,7 +91,8 @@ def test_users_see_only_their_own_coordinates():
     assert (settings.centring.weights[1:] < 0.2).all() and settings.centring.weights[0] == 1
     depth, rest = settings.starts[:, :1], settings.starts[:, 1:]
     assert (rest * (-depth / 2).exp()).std() == pytest.approx(1, abs=0.1)
-    assert settings.inverse_mass_matrix.flatten()[0] == pytest.approx(depth.var())
+    assert not torch.equal(settings.inverse_mass_matrix, settings.metric.inverse_mass_matrix())
+    assert settings.inverse_mass_matrix.flatten()[0] < 3  # as written, the depth is tightly held
 
     points = torch.tensor([[4.0] + [1.0] * 9])
     options = {"k": 0, "m": 0, "lag": 1, "settings": settings}
@@ -115,6 +116,19 @@ def test_the_new_moves_survive_files_settings_and_workers(build, tmp_path):
         torch.testing.assert_close(other.replicates, first.replicates, rtol=0, atol=0)
     extended = [sampler(kernel, **options).extend(each, 8).replicates for each in (first, loaded)]
     torch.testing.assert_close(*extended, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("build", [funnel, two_modes, lambda: clusters(2)])
+def test_nothing_is_made_on_the_default_device(build):
+    def run():
+        driver = sampler(CoupledMultinomialHMC(model), None, precision=0.1, device="cpu")
+        result = driver.run()
+        return result.summary(), driver.log_evidence(result)
+
+    model = build()[0]
+    with torch.device("meta"):
+        elsewhere = run()
+    assert elsewhere == run()
 
 
 def test_the_summary_gives_the_modes_and_their_masses():

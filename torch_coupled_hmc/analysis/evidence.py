@@ -9,7 +9,7 @@ Fresh pairs estimate the second mean without bias. The fit and the guess come fr
 
 import math
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,9 +28,9 @@ from ..results.result import Result
 from ..transitions.mixture import Mixture
 from ..tuning import mode_fit
 from ..tuning.budget import that_fit
-from ..tuning.pilot import starter
 from ..tuning.pilot_warnings import IMPROPER, did_not_meet
 from ..tuning.settings import Request
+from ..tuning.starting import short_run
 
 _FEWEST_PAIRS, _MOST_PAIRS = 128, 512
 _FIT_STEPS, _FIT_DRAWS_PER_COORDINATE, _MOST_FIT_ELEMENTS = 16, 40, 2**24
@@ -119,14 +119,9 @@ class _Bridge:
         return Evidence(*(part.to(self._problem.probes) for part in (value, stderr)))
 
     def _pairs(self, lag: int, horizon: int) -> LaggedPairs:
-        fuses = self._problem.may_fuse and self._potential.batched.is_in_lanes
-        transition = self._settings.transition(self._request.algorithm, self._potential, fuses)
-        step, start = (
-            self._auditor.watching(transition),
-            starter(self._problem, self._settings, transition, self._auditor),
-        )
-        options = {"lag": lag, "horizon": horizon, "max_steps": DEFAULT_MAX_STEPS}
-        return LaggedPairs(step, start, self._count, self._generator, **options)
+        ingredients = self._problem, self._request.algorithm, self._settings, self._auditor
+        lengths: dict[str, Any] = {"lag": lag, "horizon": horizon, "max_steps": DEFAULT_MAX_STEPS}
+        return short_run(*ingredients, self._count, self._generator, **lengths)
 
     def _draws_to_fit(self) -> Tensor:
         dimension, burn_in = self._problem.probes.shape[1], max(self._window.k, self._window.lag)

@@ -61,6 +61,10 @@ class BatchedFunction:
         return "compiled" if self.traces[0].compiled or self.is_in_lanes else "traced"
 
     @property
+    def has_one_graph(self) -> bool:
+        return bool(self.traces) and not self.traces[0].is_conditional
+
+    @property
     def is_in_lanes(self) -> bool:
         return bool(self.traces) and self.traces[0].lanes is not None
 
@@ -134,10 +138,9 @@ class BatchedFunction:
 
     def in_float64(self, points: Tensor) -> Tensor:
         """The first output, with as little rounding as there can be."""
-        if len(self.traces) == 1 and self.precision > torch.finfo(torch.float64).eps:
+        if self.has_one_graph and self.precision > torch.finfo(torch.float64).eps:
             with contextlib.suppress(RuntimeError):
-                if not self.traces[0].is_conditional:
-                    return self.traces[0].in_float64(points)[0]
+                return self.traces[0].in_float64(points)[0]
         return self(points)[0].double()
 
     def rounding_noise(self, points: Tensor) -> float:

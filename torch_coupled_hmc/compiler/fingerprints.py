@@ -21,7 +21,7 @@ _LOG2_DISTANCES = -1, 6
 def fingerprint(function: BatchedFunction, anchors: Tensor) -> Fingerprint:
     """Its values at some of the `anchors`, and at all distances from them."""
     size = anchors.shape[1] + sum(part.numel() for part in function.plain.blank(anchors[:1]))
-    most = _MAX_POINTS if _has_one_graph(function) else _MAX_PLAIN_POINTS
+    most = _MAX_POINTS if function.has_one_graph else _MAX_PLAIN_POINTS
     count = max(_MIN_POINTS, min(_ELEMENTS // size, most))
     generator = torch.Generator("cpu").manual_seed(0)
     offsets = torch.randn(count, anchors.shape[1], generator=generator, device="cpu")
@@ -41,15 +41,11 @@ def matches(function: BatchedFunction, known: Fingerprint) -> bool:
     found = _values(function, points)
     if [part.shape for part in found] != [part.shape for part in expected]:
         return False
-    trace = function.traces[0] if _has_one_graph(function) else None
+    trace = function.traces[0] if function.has_one_graph else None
     widths = widths_of(points[: _MIN_POINTS // 4])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return not function.differs(found, expected, points, widths, trace)
-
-
-def _has_one_graph(function: BatchedFunction) -> bool:
-    return bool(function.traces) and not function.traces[0].is_conditional
 
 
 def _forgiving(function: BatchedFunction) -> BatchedFunction:
@@ -62,6 +58,6 @@ def _forgiving(function: BatchedFunction) -> BatchedFunction:
 def _values(function: BatchedFunction, points: Tensor) -> tuple[Tensor, ...]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if _has_one_graph(function):
+        if function.has_one_graph:
             return function.run(function.traces[0], points, "traced")
         return function.plain(points)

@@ -106,4 +106,4 @@ def _without_mutation(graph: fx.Graph) -> Callable[..., Any]:
         return args[0]
 
     pure = torch.func.functionalize(replay, remove="mutations")
-    return lambda *inputs: pure(inputs, [node.meta["value"] for node in held])
+    return lambda *inputs: pure(inputs, [node.meta["value"].detach() for node in held])

@@ -73,7 +73,7 @@ def scan(
     step: Callable[..., Any], function: BatchedFunction, option: Hashable, examples: Examples
 ) -> Scan | None:
     """None unless `function` is in lanes and has no branches, and the step can be put there too."""
-    if not function.is_in_lanes or function.traces[0].is_conditional:
+    if not (function.is_in_lanes and function.has_one_graph):
         return None
     with GLOBAL_STATE_LOCK:
         known = function.fused.get(step)

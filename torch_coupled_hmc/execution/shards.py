@@ -18,8 +18,8 @@ from ..potentials.precision import doubts_about_precision
 from ..potentials.problem import Problem
 from ..randomness import Stream
 from ..transitions.transition import Algorithm
-from ..tuning.pilot import starter
 from ..tuning.settings import Settings
+from ..tuning.starting import starter
 
 
 class Shard(NamedTuple):

@@ -24,7 +24,7 @@ class Auditor:
         fused: Sequence[Fused | Scan] = (),
     ) -> None:
         """The points seen are the chart's, but the `others` take the model's own."""
-        self.chart, self._potential, self._others, self._fused = (
+        self.chart, self._potential, self._others, self.fused = (
             chart,
             chart.potential,
             others,
@@ -34,6 +34,13 @@ class Auditor:
         self.witnesses, self.is_early = {False: Witness(), True: Witness()}, False
         self._num_gradients, self._num_rows = chart.potential.num_gradients, 1
         self._seconds, self._due = 0.0, _FIRST_CHECK_SECONDS
+
+    def moved_to(self, chart: Chart) -> "Auditor":
+        """For points of that chart. What was seen in another is checked first."""
+        if chart is self.chart:
+            return self
+        self.check()
+        return Auditor(chart)
 
     def see(self, position: Tensor, potential: Tensor) -> None:
         self.witnesses[self.is_early].see(position, potential)
@@ -67,5 +74,5 @@ class Auditor:
             for function in others:
                 far, usual = map(self.chart.to_own, (extremes, sample))
                 audit(function, far, usual, budget / len(others), self._num_rows)
-            for fused in self._fused:
+            for fused in self.fused:
                 fused.audit(extremes)

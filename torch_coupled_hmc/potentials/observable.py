@@ -38,8 +38,8 @@ class Observable:
         self.batched = BatchedFunction(plain, probes, may_warn, limit)
 
     def __call__(self, points: Tensor, generator: Generator | None = None) -> Tensor:
-        # Only the loop can run a function that draws random numbers, and needs fresh ones.
-        seed = draw_seed(generator) if generator and self.batched.path == "loop" else 0
+        # Only plain calls can run a function that draws random numbers, and needs fresh ones.
+        seed = draw_seed(generator) if generator and not self.batched.has_one_graph else 0
         return self.batched(points, seed)[0]
 
     def audit_at(self, points: Tensor) -> None:

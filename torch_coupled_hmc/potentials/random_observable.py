@@ -36,17 +36,17 @@ class RandomObservable:
             )
         self._draws: list[Draw] = rows[0][0]
         self._example, self.width = rows[0][1], len(rows[0][1]) + self.layout.size
+        self._is_staged = any(draw.num_parameters for draw in self._draws)
         if all(draws == self._draws for draws, _ in rows):
             fed = torch.stack([row for _, row in rows])
             self._observable = Observable(self._fed, fed, placement, name, limit=limit)
-            batched = self._observable.batched
-            # A branch may hide draws that no probe made.
-            if not self._draws or batched.path == "loop" or not batched.traces[0].is_conditional:
+            # Draws that no probe made are left to chance, and so would differ between passes.
+            if not self._is_staged or self._observable.batched.has_one_graph:
                 return
         self._draws, self._example = [], probes[0]
         self._observable = Observable(function, probes, placement, name, limit="loop")
         self._observable.batched.warn(
-            "is evaluated one point at a time, which is slow, because it branches on its draws"
+            "is evaluated one point at a time, which is slow, because of how it draws"
         )
 
     def audit_at(self, points: Tensor, generator: Generator) -> None:
@@ -62,9 +62,8 @@ class RandomObservable:
     def _fed(self, row: Tensor) -> Tensor:
         with Supply(self._draws, row[self._dimension :]) as supply:
             value = self._function(row[: self._dimension])
-        return torch.cat(
-            [part.to(row) for part in (self.layout.flatten(value), *supply.parameters)]
-        )
+        parameters = supply.parameters if self._is_staged else []
+        return torch.cat([part.to(row) for part in (self.layout.flatten(value), *parameters)])
 
     def _evaluate(self, points: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """Draw again whatever has new parameters, until those stay as they are.

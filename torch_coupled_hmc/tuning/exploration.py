@@ -78,7 +78,7 @@ class Explorer:
             budget,
             generator,
         )
-        self._full_mass = request.full_mass if request.adapts_metric else None
+        self._full_mass = request.fits_full_mass
         self._recentrings_left = _MAX_RECENTRINGS * (
             request.may_recentre and problem.parents is not None
         )
@@ -245,9 +245,11 @@ class Explorer:
         )
         if centring is old.centring:
             return False
-        self.auditor.check()
         self._chart = new = problem.chart(centring, own)
-        self.auditor, self._recentrings_left = Auditor(new), self._recentrings_left - 1
+        self.auditor, self._recentrings_left = (
+            self.auditor.moved_to(new),
+            self._recentrings_left - 1,
+        )
 
         def moved(points: Tensor) -> Tensor:
             points = new.from_own(old.to_own(points))

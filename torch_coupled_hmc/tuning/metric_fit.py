@@ -9,7 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..dynamics.metric import DenseMetric, DiagonalMetric, LowRankMetric, Metric, moved_like
+from ..dynamics.metric import (
+    DenseMetric,
+    DiagonalMetric,
+    LowRankMetric,
+    Metric,
+    UnitMetric,
+    moved_like,
+)
 
 MAX_DENSE_DIMENSION = 512
 _RANK = 32
@@ -23,6 +30,12 @@ def fit(positions: Tensor, gradients: Tensor, old: Metric, full_mass: bool | Non
         return fit_diagonal(positions, gradients, old, robust=False)
     is_dense = full_mass or positions.shape[1] <= MAX_DENSE_DIMENSION
     return (fit_dense if is_dense else fit_low_rank)(positions, gradients, old)
+
+
+def fit_afresh(positions: Tensor, gradients: Tensor, full_mass: bool | None) -> Metric:
+    return fit(
+        positions, gradients, fit_diagonal(positions, gradients, UnitMetric(), False), full_mass
+    )
 
 
 def fit_diagonal(positions: Tensor, gradients: Tensor, old: Metric, robust: bool) -> Metric:

@@ -71,9 +71,7 @@ def survey(
         return None, None
 
     pool, offsets = _draws(modes, mixture, relabelling, generator)
-    gradients = potential(pool)[1]
-    metric = metric_fit.fit_diagonal(offsets, gradients, metric, robust=False)
-    metric = metric_fit.fit(offsets, gradients, metric, full_mass)
+    metric = metric_fit.fit_afresh(offsets, potential(pool)[1], full_mass)
     jump = Jump(mixture, relabelling, _places(problem, chart, mixture.means, offsets), tuple(names))
     # Where one of several was found only once, the like of it were probably missed.
     may_lack_modes = len(modes) > 2 and min(mode.num_finders for mode in modes) == 1

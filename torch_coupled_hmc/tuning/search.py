@@ -8,12 +8,24 @@ from .budget import Budget
 from .settings import Request, Settings
 from .trials import Trial
 
-MIN_TRIAL_STEPS, _MAX_TRIAL_STEPS = 20, 60
+_MIN_TRIAL_STEPS, _MAX_TRIAL_STEPS = 20, 60
 _SHARE_FOR_A_TRIAL = 0.15
+_ENOUGH_PAIRS, _FEWEST_PAIRS = 48, 16
 _LONGER, _FINER, _SHORTER = "longer", "finer", "shorter"
 # On the step size, and on the duration of a trajectory.
 _FACTORS = {_LONGER: (1.0, 2.0), _FINER: (0.5, 0.7), _SHORTER: (1.0, 0.5)}
 _OPPOSITES = {_LONGER: _SHORTER, _SHORTER: _LONGER}
+
+
+def pairs_in_a_trial(budget: Budget, num_steps: int) -> int:
+    """An eighth of the budget should see them through a short trial, or half if they are few."""
+    affordable = budget.total // (8 * _MIN_TRIAL_STEPS * 2 * (num_steps + 1))
+    return max(affordable, min(_ENOUGH_PAIRS, 4 * affordable), _FEWEST_PAIRS)
+
+
+def longest_affordable(budget: Budget) -> int:
+    """With more leapfrog steps, even the smallest trial would take half of the budget."""
+    return max(32, budget.total // (4 * _FEWEST_PAIRS * _MIN_TRIAL_STEPS))
 
 
 def search(
@@ -68,7 +80,7 @@ def _run(trial: Trial, rival: Trial | None, budget: Budget) -> Trial:
     while not trial.is_over and trial.time < _MAX_TRIAL_STEPS:
         trial.step()
         has_had_its_share = trial.num_gradients > _SHARE_FOR_A_TRIAL * budget.total
-        is_long_enough = trial.time >= MIN_TRIAL_STEPS and has_had_its_share
+        is_long_enough = trial.time >= _MIN_TRIAL_STEPS and has_had_its_share
         if is_long_enough or (trial.time > 0 and trial.least_cost > ceiling):
             break
     return trial

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import validation
-from ..dynamics.metric import METRICS, DiagonalMetric, Metric, UnitMetric, kind_of, moved_like
+from ..dynamics.metric import METRICS, Metric, UnitMetric, kind_of, moved_like
 from ..dynamics.trajectory import Dynamics
 from ..potentials.centring import Centring
 from ..potentials.chart import Chart
@@ -19,6 +18,8 @@ from ..transitions.mixture import Mixture
 from ..transitions.relabelling import Relabelling
 from ..transitions.transition import Algorithm, Transition
 from ..trees import map_tensors, tensors
+
+_METRIC_FIELDS = "metric", "own_metric"
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,11 @@ class Request:
         return self.adapt_mass_matrix and self.metric is None
 
     @property
+    def fits_full_mass(self) -> bool | None:
+        """A metric that only the pilot will use may as well be the best one."""
+        return self.full_mass if self.adapts_metric else None
+
+    @property
     def fixes_length(self) -> bool:
         return self.num_steps is not None or self.trajectory_length is not None
 
@@ -86,6 +92,7 @@ class Settings:
         centring: The coordinates in which chains move, if not the model's own. `metric` and `jump`
             are in those, but `starts` never are.
         jump: The move between modes, if several were found.
+        own_metric: With a `centring`, the best metric for the model's own coordinates.
     """
 
     step_size: float
@@ -101,6 +108,7 @@ class Settings:
     small_share: float = 0.0
     centring: Centring | None = None
     jump: Jump | None = None
+    own_metric: Metric | None = None
 
     def __post_init__(self) -> None:
         validation.positive("step_size", self.step_size)
@@ -113,17 +121,8 @@ class Settings:
 
     @property
     def inverse_mass_matrix(self) -> Tensor | None:
-        """Of shape ``[d]`` or ``[d, d]``; None for the identity. It is in the model's own space.
-
-        A metric for recentred coordinates has no equal there, so the starts' variances stand in.
-        """
-        if self.centring is None or self.starts is None or (self.centring.weights == 1).all():
-            return self.metric.inverse_mass_matrix()
-        variances = self.starts.var(0)
-        if isinstance(self.metric, DiagonalMetric):
-            return variances
-        shrinkage = min(1.0, len(variances) / len(self.starts))
-        return torch.atleast_2d(self.starts.T.cov()).lerp(variances.diag(), shrinkage)
+        """Of shape ``[d]`` or ``[d, d]``; None for the identity. In the model's own space."""
+        return (self.own_metric or self.metric).inverse_mass_matrix()
 
     def chart_of(self, problem: Problem) -> Chart:
         return problem.chart(self.centring, self.starts)
@@ -158,12 +157,14 @@ class Settings:
 
     def to_record(self) -> dict[str, Any]:
         record = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return record | {"metric": [kind_of(self.metric), *self.metric]}
+        metrics = {name: record[name] for name in _METRIC_FIELDS if record[name] is not None}
+        return record | {name: [kind_of(metric), *metric] for name, metric in metrics.items()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Settings":
-        kind, *parts = record["metric"]
-        record = record | {"metric": METRICS[kind](*parts), "warnings": tuple(record["warnings"])}
+        metrics = {name: record[name] for name in _METRIC_FIELDS if record.get(name)}
+        record = record | {name: METRICS[kind](*parts) for name, (kind, *parts) in metrics.items()}
+        record["warnings"] = tuple(record["warnings"])
         if record.get("centring"):
             record["centring"] = Centring(*record["centring"])
         if record.get("jump"):

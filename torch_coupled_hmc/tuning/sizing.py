@@ -13,9 +13,11 @@ from torch import Tensor
 from ..estimation.averaging import Averager, Averaging, Observe
 from ..estimation.estimator import Window
 from ..estimation.pairs import Moment
+from .settings import Settings
 from .window import usual_horizon
 
-_MIN_PAIRS, _MARGIN = 32, 1.05
+MAX_CHAINS = 1024
+_MIN_PAIRS, _USUAL_PAIRS, _MARGIN = 32, 48, 1.05
 _MIN_LENGTH, _MAX_LENGTH = 16, 96
 # The worst of many noisy variances is too large, so a long run is measured again, on more chains.
 _SHARE_OF_A_LONG_RUN = 0.1
@@ -23,19 +25,18 @@ _SHARE_OF_A_LONG_RUN = 0.1
 
 def steps_needed(
     precision: float,
+    settings: Settings,
     run_alone: Callable[[int, int], Iterable[Moment]],
     h: Observe,
     uses_trajectory: bool,
-    window: Window,
     num_chains: int,
     max_chains: int,
 ) -> float:
-    """To be averaged, over all pairs. `run_alone` takes a number of chains and of steps.
-
-    `window` gives the burn-in that these chains need, and a time in which they forget their past.
-    """
-    length = min(max(window.lag, _MIN_LENGTH), _MAX_LENGTH)
-    averaging = Averaging(Window(window.k, window.k + length - 1, 1), uses_trajectory, False, 0)
+    """To be averaged, over all pairs. `run_alone` takes a number of chains and of steps."""
+    k, lag = settings.k or 0, settings.lag or 1
+    burn_in = max(k, lag) if settings.starts is None else 2
+    length = min(max(lag, _MIN_LENGTH), _MAX_LENGTH)  # in which a chain forgets its past
+    averaging = Averaging(Window(burn_in, burn_in + length - 1, 1), uses_trajectory, False, 0)
 
     def measure(count: int) -> float:
         moments = islice(run_alone(count, averaging.window.m), averaging.window.m + 1)
@@ -67,11 +68,12 @@ def _worst_share(moments: Iterable[Moment], averaging: Averaging, h: Observe, co
 
 
 def size_for(
-    steps: float, k: int, lag: int, num_pairs: int | None, m: int | None, usual_pairs: int
+    steps: float, settings: Settings, num_pairs: int | None, m: int | None, usual_pairs: int
 ) -> tuple[int, int]:
     """The number of pairs and the horizon, whichever is not given."""
+    k, lag = settings.k or 0, settings.lag or 1
     if m is None:
-        length = math.ceil(steps / (num_pairs or usual_pairs))
+        length = math.ceil(steps / (num_pairs or max(usual_pairs, _USUAL_PAIRS)))
         longest = math.inf if num_pairs else usual_horizon(max(k, lag)) - k + 1
         m = k - 1 + int(max(min(length, longest), 1 if num_pairs else 2))
     return num_pairs or max(_MIN_PAIRS, math.ceil(steps / (m - k + 1))), m

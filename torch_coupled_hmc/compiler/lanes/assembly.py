@@ -13,7 +13,9 @@ from torch import Tensor
 BLOCK = 8  # as in kernels.cpp
 # Beyond these, the matrix leaves the cache, and BLAS on the whole batch is faster.
 _MAX_DATA_MATRIX, _MAX_VARYING_MATRIX = 2**19, 2**13
-_MAX_ADDRESSES = 2**26
+# The work on each row of such a data matrix outweighs the product, however many rows it has.
+_NARROW = 128
+_MAX_ADDRESSES = 2**27
 
 
 class Unsupported(Exception):
@@ -104,7 +106,15 @@ class Assembly:
     def product(self, left: Tensor, right: Tensor, left_is_data: bool) -> Tensor:
         """Of two matrices. With `left_is_data` the first holds numbers, and not addresses."""
         (rows, inner), columns = left.shape, right.shape[1]
-        _check_size(left, _MAX_DATA_MATRIX if left_is_data else _MAX_VARYING_MATRIX)
+        is_narrow = min(rows, inner) <= _NARROW
+        _check_size(
+            left,
+            _MAX_VARYING_MATRIX
+            if not left_is_data
+            else math.inf
+            if is_narrow
+            else _MAX_DATA_MATRIX,
+        )
         _check_size(right, _MAX_VARYING_MATRIX if columns > 1 else math.inf)
         padded = torch.nn.functional.pad(left, (0, 0, 0, -rows % BLOCK))
         packed, operands = padded.view(-1, BLOCK, inner).mT, [self._contiguous(right)]

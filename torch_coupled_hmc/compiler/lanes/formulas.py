@@ -113,6 +113,8 @@ def _axes(dim: Any) -> Any:
 
 
 FORMULAS: dict[Any, Callable[..., Any]] = {
+    aten._is_all_true: torch.all,
+    aten._is_any_true: torch.any,
     aten.all: lambda x, dim=None, keepdim=False: (x == 0).sum(_axes(dim), keepdim) == 0,
     aten.amin: lambda x, dim=(), keepdim=False: -(-(x + 0.0)).amax(dim, keepdim),
     aten.any: lambda x, dim=None, keepdim=False: (x != 0).sum(_axes(dim), keepdim) != 0,

@@ -1,5 +1,6 @@
 """A graph, ready to run in lanes."""
 
+import contextlib
 import ctypes
 from collections.abc import Sequence
 
@@ -13,7 +14,7 @@ from .lowering import lower
 from .scheduling import schedule
 
 LANES = 8
-_MAX_SLOTS = 2**21
+_MAX_SLOTS = 2**23
 # Less work than this, counted in slots, is over before a second thread would have begun.
 _WORK_FOR_A_THREAD = 10_000
 _WORK_IN_A_CALL = 10
@@ -36,7 +37,9 @@ class LaneProgram:
     def __init__(
         self, graph: fx.Graph, callee: "LaneProgram | None" = None, num_carried: int = 0
     ) -> None:
-        assembly, results = lower(graph)
+        is_elsewhere = torch.get_default_device().type != "cpu"
+        with torch.device("cpu") if is_elsewhere else contextlib.nullcontext():
+            assembly, results = lower(graph)
         if (kernels := library()) is None:
             raise Unsupported("there is no C++ compiler")
         addresses = [result.addresses.numpy().ravel() for result in results]
