@@ -87,6 +87,8 @@ class Explorer:
         self._duration, self._longest, self._window = _FIRST_DURATION, 4, 0
         self._level, self._noise, self._num_noisy_windows = math.inf, 0.0, 0
         self._is_level = False
+        affordable = budget.total // (len(starts) * STEPS_PER_WINDOW * _MIN_WINDOWS)
+        self._most_steps = min(_MAX_NUM_STEPS, affordable)
         gradients = problem.potential(starts)[1]
         metric = metric_fit.fit_diagonal(starts, gradients, UnitMetric(), robust=True)
         position = torch.cat([starts, starts[: len(starts) // 4]])
@@ -154,7 +156,7 @@ class Explorer:
         """Report whether the chains look converged, and mix as well as length can make them."""
         step_size, swarm, window = self._step_size, self._swarm, self._window
         wanted = math.ceil(self._duration / step_size)
-        num_steps = max(3, min(wanted, self._longest))
+        num_steps = max(3, min(wanted, self._longest, self._most_steps))
         self._chart.potential.expect(STEPS_PER_WINDOW * num_steps, len(swarm.step_sizes))
         swarm.acceptance = 0.8 * max(
             0.2, 1 - rejection_by_noise(self._noise + kink_noise(self._chart.centring))
@@ -210,7 +212,7 @@ class Explorer:
         position = self._swarm.state.position
         fits = len(position) * bytes_per_chain(2 * self._longest, position) <= PILOT_BYTES
         if wanted > self._longest:
-            most = NUM_STEPS_IF_FLAWED if self._chart.potential.flaw else _MAX_NUM_STEPS
+            most = NUM_STEPS_IF_FLAWED if self._chart.potential.flaw else self._most_steps
             may_grow = fits and self._longest < most
             self._longest *= 1 + (may_grow and (is_too_short or self._longest < 16))
             return may_grow

@@ -46,7 +46,8 @@ def explore(
     starts = finite_starts(problem.starts, count, problem.potential, generator)[0]
     explorer = Explorer(problem, request, starts, budget, generator)
     found, landscape, others = explorer.run(progress, request.may_jump), None, None
-    if not found.is_hopeless:
+    is_hurried = not effort.num_annealed and budget.share_spent >= 1
+    if not (found.is_hopeless or is_hurried):
         progress.phase("Pilot: looking for other modes", 1)
         search = effort if request.may_jump else effort._replace(num_annealed=0, num_screened=0)
         others = find_other_modes(found, search, generator)
