@@ -10,7 +10,7 @@ from ..potentials.problem import Problem
 
 PILOT_BYTES = 2**29
 _GRADIENTS_PER_CHAIN = 4000
-_SCREENING_SECONDS = 0.02
+_SPARE_SECONDS = 0.02
 # For a default run of 256 pairs, its pilot included.
 _RUN_GRADIENTS, _RUN_SECONDS, _USUAL_PAIRS = 1.35e6, 20.0, 256
 # In the seconds of the cost model. Below the first, Python's own work dwarfs a batch's gradients.
@@ -49,6 +49,11 @@ def _seconds_per_gradient(problem: Problem) -> float:
     return seconds_of_work(problem.potential.batched, 0, 1) / (100 if is_wide else 1)
 
 
+def spare_gradients(problem: Problem) -> int:
+    """So few that nobody would notice their cost."""
+    return int(min(2**16, _SPARE_SECONDS / _seconds_per_gradient(problem)))
+
+
 def _search_for_modes(problem: Problem) -> tuple[int, int]:
     """The most in a low dimension, where the search is both cheap and likely to succeed."""
     cost = _seconds_per_gradient(problem)
@@ -56,7 +61,7 @@ def _search_for_modes(problem: Problem) -> tuple[int, int]:
         return 8, 0
     if problem.density.layout.size > 64:
         return 32, 0
-    return 128 if cost < 2 * _CHEAP else 64, int(min(2**16, _SCREENING_SECONDS / cost))
+    return 128 if cost < 2 * _CHEAP else 64, spare_gradients(problem)
 
 
 class Budget:

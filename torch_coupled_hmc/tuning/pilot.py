@@ -14,7 +14,7 @@ from ..progress import Progress
 from ..randomness import Stream
 from ..transitions.metropolis import Metropolis
 from ..transitions.nuts import NoUTurn
-from .budget import Budget, Effort, that_fit
+from .budget import Budget, Effort, spare_gradients, that_fit
 from .centring_fit import kink_noise
 from .exploration import NUM_STEPS_IF_FLAWED
 from .pilot_warnings import did_not_meet
@@ -132,7 +132,8 @@ class Pilot:
                 yield moment
 
         count, most = (self._fitting(settings, n) for n in (self._effort.num_chains, MAX_CHAINS))
-        steps = steps_needed(precision, settings, run_alone, h, uses_trajectory, count, most)
+        spare = spare_gradients(self._problem)
+        steps = steps_needed(precision, settings, run_alone, h, uses_trajectory, count, most, spare)
         return size_for(steps, settings, num_pairs, m, count)
 
     def _first_guess(self, terrain: Terrain) -> Settings:

@@ -17,7 +17,7 @@ from .settings import Settings
 from .window import usual_horizon
 
 MAX_CHAINS = 1024
-_MIN_PAIRS, _USUAL_PAIRS, _MARGIN = 32, 48, 1.05
+_MIN_PAIRS, _USUAL_PAIRS = 32, 48
 _MIN_LENGTH, _MAX_LENGTH = 16, 96
 # The worst of many noisy variances is too large, so a long run is measured again, on more chains.
 _SHARE_OF_A_LONG_RUN = 0.1
@@ -31,6 +31,7 @@ def steps_needed(
     uses_trajectory: bool,
     num_chains: int,
     max_chains: int,
+    spare_gradients: int,
 ) -> float:
     """To be averaged, over all pairs. `run_alone` takes a number of chains and of steps."""
     k, lag = settings.k or 0, settings.lag or 1
@@ -42,8 +43,9 @@ def steps_needed(
         moments = islice(run_alone(count, averaging.window.m), averaging.window.m + 1)
         share = _worst_share(moments, averaging, h, count)
         # A short average misses the tail of the autocorrelation, by about its own share.
-        return _MARGIN * (1 + share) * length * share / precision**2
+        return (1 + share) * length * share / precision**2
 
+    num_chains = max(num_chains, min(spare_gradients // (length * settings.num_steps), max_chains))
     needed = measure(num_chains)
     more = int(min(_SHARE_OF_A_LONG_RUN * needed / length, max_chains))
     return measure(more) if more > 2 * num_chains else needed
