@@ -12,16 +12,19 @@ import torch
 from torch import Tensor, fx
 
 from ..trees import map_tensors
+from .identities import logistic_loss
 from .internals import DispatchMode, aten, schema_of, unwatched
 
 Forms = Mapping[Any, Callable[..., Any]]
+# Removing writes would decompose it in a dearer way.
+_EARLY_FORMS = {aten.binary_cross_entropy_with_logits.default: logistic_loss}
 
 
 def pure_graph_of(
     function: Callable[..., Any], inputs: Sequence[Tensor], forms: Forms | None = None
 ) -> fx.Graph:
     """Without writes or dead code, and with `forms` in place of the operations that have one."""
-    graph, forms = _Recorder({}).record(function, inputs), forms or {}
+    graph, forms = _Recorder(_EARLY_FORMS).record(function, inputs), forms or {}
     if any(node.target in forms or _writes(node) for node in graph.nodes):
         graph = _Recorder(forms).record(_without_mutation(graph), inputs)
     for node in reversed(graph.nodes):

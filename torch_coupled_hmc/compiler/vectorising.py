@@ -18,7 +18,6 @@ from .internals import arguments_by_name, aten, decomposition_of, schema_of, vma
 
 _BROADCASTING = {
     aten._to_copy,
-    aten.binary_cross_entropy_with_logits,
     aten.linalg_cholesky_ex,
     aten.linalg_solve_triangular,
     aten.log_sigmoid_forward,
@@ -189,9 +188,6 @@ class _Builder:
         args, kwargs = fx.map_arg((node.args, node.kwargs), lambda x: self._aligned(x, len(shape)))
         if op is aten.masked_fill.Tensor:
             return self.emit(torch.where, args[1], args[2], args[0])
-        if op is aten.binary_cross_entropy_with_logits.default:
-            batch = [self.rows, *shape]
-            args = (*(self.emit(aten.expand.default, x, batch) for x in args[:2]), *args[2:])
         return self.emit(_QUICKER_CALLS.get(op.overloadpacket, op), *args, **kwargs)
 
     def _along_dimensions(self, node: fx.Node) -> fx.Node | None:

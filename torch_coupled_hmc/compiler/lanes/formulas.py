@@ -8,17 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..identities import log_sigmoid, sigmoid, small_exponential
 from ..internals import aten
 from .assembly import Unsupported
-
-
-def _small(x: Tensor) -> Tensor:
-    """The one exponential that a logistic term and its gradient need."""
-    return x.abs().neg().exp()
-
-
-def _log_sigmoid(x: Tensor) -> Tensor:
-    return x.clamp(max=0) - _small(x).log1p()
 
 
 def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
@@ -50,18 +42,7 @@ def _logsumexp(x: Tensor, dim: list[int], keepdim: bool = False) -> Tensor:
 
 
 def _logaddexp(x: Tensor, y: Tensor) -> Tensor:
-    return torch.maximum(x, y) + _small((x - y).masked_fill(x == y, 0)).log1p()
-
-
-def _logistic_loss(
-    x: Tensor, y: Tensor, weight: Any = None, pos_weight: Any = None, reduction: int = 1
-) -> Tensor:
-    positive = (
-        _log_sigmoid(x) if pos_weight is None else _log_sigmoid(x) * ((pos_weight - 1) * y + 1)
-    )
-    loss = (1 - y) * x - positive
-    loss = loss if weight is None else loss * weight
-    return (loss, loss.mean(), loss.sum())[reduction]
+    return torch.maximum(x, y) + small_exponential((x - y).masked_fill(x == y, 0)).log1p()
 
 
 def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
@@ -119,7 +100,6 @@ FORMULAS: dict[Any, Callable[..., Any]] = {
     aten.amin: lambda x, dim=(), keepdim=False: -(-(x + 0.0)).amax(dim, keepdim),
     aten.any: lambda x, dim=None, keepdim=False: (x != 0).sum(_axes(dim), keepdim) != 0,
     aten.atan: lambda x: torch.atan2(x, _like(x, 1.0)),
-    aten.binary_cross_entropy_with_logits: _logistic_loss,
     aten.ceil: lambda x: -(-x).floor(),
     aten.cholesky_inverse: _cholesky_inverse,
     aten.cholesky_solve: _cholesky_solve,
@@ -133,7 +113,7 @@ FORMULAS: dict[Any, Callable[..., Any]] = {
     aten.gt: lambda x, y: _like(x, y) < x,
     aten.isinf: lambda x: x.abs() == torch.inf,
     aten.isnan: lambda x: x != x,
-    aten.log_sigmoid_forward: lambda x: (_log_sigmoid(x), x),
+    aten.log_sigmoid_forward: lambda x: (log_sigmoid(x), x),
     aten.logaddexp: _logaddexp,
     aten.logical_and: lambda x, y: (x != 0) * (y != 0),
     aten.logical_not: lambda x: x == 0,
@@ -152,7 +132,7 @@ FORMULAS: dict[Any, Callable[..., Any]] = {
     aten.reciprocal: lambda x: _like(x, 1.0) / x,
     aten.rsqrt: lambda x: 1 / x.sqrt(),
     aten.rsub: lambda x, y, alpha=1: torch.sub(_like(x, y), x, alpha=alpha),
-    aten.sigmoid: lambda x: torch.where(x >= 0, 1, _small(x)) / (1 + _small(x)),
+    aten.sigmoid: sigmoid,
     aten.sign: lambda x: (x > 0).to(x.dtype) - (x < 0).to(x.dtype),
     aten.sgn: torch.sign,
 }

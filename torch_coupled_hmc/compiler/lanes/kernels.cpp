@@ -10,7 +10,7 @@ static int omp_get_thread_num() { return 0; }
 
 #ifdef VECTOR_MATH  // glibc has these, but declares them only under -ffast-math
 #define VECTOR(name) extern "C" __attribute__((simd("notinbranch"))) double name(double) noexcept;
-VECTOR(exp) VECTOR(expm1) VECTOR(log) VECTOR(log1p) VECTOR(tanh)
+VECTOR(exp) VECTOR(expm1) VECTOR(log) VECTOR(log1p)
 VECTOR(sin) VECTOR(cos) VECTOR(erf) VECTOR(erfc)
 #endif
 
@@ -21,6 +21,13 @@ constexpr Slot ZERO = {}, ONE = {1, 1, 1, 1, 1, 1, 1, 1};
 static double log_gamma(double x) {
   int sign;
   return lgamma_r(x, &sign);
+}
+
+// Rounded as torch's is near 1, where bijections take its square from 1.
+static inline double hyperbolic_tangent(double x) {
+  const double size = fabs(x), rise = expm1(2 * (size > 30 ? 30 : size));
+  const double share = (size > 0.55 ? 2 : rise) / (rise + 2);
+  return copysign(size > 0.55 ? 1 - share : share, x);
 }
 
 // By reflection, recurrence and the asymptotic series.
@@ -41,8 +48,8 @@ static double digamma(double x) {
   X(minimum, (a < b) | (a != a) ? a : b) X(maximum, (a > b) | (a != a) ? a : b)
 #define OF_NUMBERS(X)                                                                     \
   X(abs, fabs(x)) X(sqrt, sqrt(x)) X(floor, floor(x)) X(trunc, trunc(x)) X(exp, exp(x))   \
-  X(expm1, expm1(x)) X(log, log(x)) X(log1p, log1p(x)) X(tanh, tanh(x)) X(sin, sin(x))    \
-  X(cos, cos(x)) X(erf, erf(x)) X(erfc, erfc(x)) X(lgamma, log_gamma(x))                  \
+  X(expm1, expm1(x)) X(log, log(x)) X(log1p, log1p(x)) X(tanh, hyperbolic_tangent(x))     \
+  X(sin, sin(x)) X(cos, cos(x)) X(erf, erf(x)) X(erfc, erfc(x)) X(lgamma, log_gamma(x))   \
   X(digamma, digamma(x)) X(pow, pow(x, y)) X(atan2, atan2(x, y)) X(sinh, sinh(x))         \
   X(cosh, cosh(x)) X(tan, tan(x)) X(asinh, asinh(x)) X(narrow, (float)x)
 #define OTHERS(X)                                                                         \
