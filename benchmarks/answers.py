@@ -24,11 +24,16 @@ def flat(sites):
 
 
 def effective_size(result, centre):
-    squares = result.expectation(
-        lambda sites: torch.stack([(flat(sites) - centre) ** n for n in (2, 4)])
+    """Variances are those of the plain draws, as a short run's unbiased ones can be negative."""
+    squares = result.expectation(lambda sites: (flat(sites) - centre).square())
+    sites = result.to_arviz()["posterior"]
+    draws = torch.cat(
+        [torch.tensor(sites[x].values)[..., None].flatten(2) for x in sorted(sites)], 2
     )
-    variances = torch.cat([flat(result.variance), squares.mean[1] - squares.mean[0].square()])
-    return float((variances / torch.cat([flat(result.stderr), squares.stderr[0]]).square()).min())
+    variances = torch.cat([draws, (draws - centre.cpu()).square()], 2).var((0, 1))
+    return float(
+        (variances / torch.cat([flat(result.stderr), squares.stderr]).cpu().square()).min()
+    )
 
 
 def unbiased(*case):

@@ -137,3 +137,4 @@ APPLIED = (
     prophet,
     capture_recapture,
 )
+LOOPING = "hmm_example", "lotka_volterra"

@@ -11,10 +11,11 @@ import time
 
 import numpy as np
 
-from .cases import in_numpyro, worst_effective_size
+from .applied import LOOPING
+from .cases import MODELS, data_of, in_numpyro, worst_effective_size
 
 WANTED, WARMUP_STEPS = 1000, 1000
-NUTPIE_SECONDS = 40
+NUTPIE_DRAWS = 2000
 BLOCK, LONG_SECONDS, LEAST_BLOCKS, MOST_BLOCKS = 250, 4, 4, 200
 
 
@@ -49,47 +50,28 @@ def numpyro_nuts(is_dense, *case):
     return cold + WANTED / rate, rate
 
 
-def nutpie_nuts(*case):
-    """It cannot take a Pyro model, so it gets NumPyro's density, compiled by JAX.
-
-    Each gradient then passes through Python, which a PyMC or Stan model's would not.
-    """
-    import jax
+def nutpie_nuts(name, folder, device):
+    """On PyMC's form of the model, compiled by Numba. NaN for the models that loop."""
     import nutpie
-    from jax.flatten_util import ravel_pytree
-    from numpyro.infer.util import initialize_model
-    from nutpie.compiled_pyfunc import from_pyfunc
 
-    model, start = in_numpyro(*case), time.perf_counter()
-    first, potential, constrain, _ = initialize_model(jax.random.key(0), model)
-    flat, unravel = ravel_pytree(first.z)
-    both = jax.jit(jax.value_and_grad(lambda x: -potential(unravel(x))))
+    from .pymc_front import build
 
-    def log_density(x):
-        value, gradient = both(x)
-        return float(value), np.asarray(gradient)
-
-    log_density(np.asarray(flat))
-    compiled = from_pyfunc(
-        len(flat),
-        lambda: log_density,
-        lambda *_: lambda x: {"x": x},
-        [np.dtype(float)],
-        [(len(flat),)],
-        ["x"],
-    )
-    set_up, start = time.perf_counter() - start, time.perf_counter()
-    run = nutpie.sample(compiled, chains=os.cpu_count(), seed=0, progress_bar=False, blocking=False)
-    try:
-        trace = run.wait(timeout=NUTPIE_SECONDS)
-    except TimeoutError:
-        run.cancel()
+    if name in LOOPING:
         return math.nan, math.nan
+    data, start = data_of(name, folder, np.asarray), time.perf_counter()
+    model = build(MODELS[name], data)
+    compiled = nutpie.compile_pymc_model(model)
+    set_up, start = time.perf_counter() - start, time.perf_counter()
+    trace = nutpie.sample(
+        compiled, draws=NUTPIE_DRAWS, chains=os.cpu_count(), seed=0, progress_bar=False
+    )
     elapsed = time.perf_counter() - start
     warm_up, sampling = (
         float(trace[x]["n_steps"].sum()) for x in ("warmup_sample_stats", "sample_stats")
     )
-    sites = jax.vmap(jax.vmap(lambda x: constrain(unravel(x))))(trace["posterior"]["x"].values)
+    sites = {
+        x.name: trace["posterior"][x.name].values for x in model.free_RVs + model.deterministics
+    }
     share = sampling / (warm_up + sampling)
     rate = worst_effective_size(sites) / (share * elapsed)
     return set_up + (1 - share) * elapsed + WANTED / rate, rate

@@ -41,6 +41,7 @@ def in_fresh_process(function, *args):
     with tempfile.TemporaryDirectory() as cache:
         # torch keeps precompiled headers in the temporary directory, outside its cache.
         environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
+        environment |= {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache},cxx="}
         output = subprocess.check_output([sys.executable, "-c", program], env=environment)
     return json.loads(output.splitlines()[-1])
 

@@ -37,6 +37,10 @@ def find_stragglers(history: History, is_strict: bool) -> Tensor:
     is_negligible = ~(log_mass > log_mass[potential <= good].median() - margin)
     is_stuck = (history.positions[0] == history.positions[-1]).all(1)
     is_straggler = ((potential > best + margin) & is_negligible) | is_stuck
+    if is_strict:
+        # Both higher and far narrower than the rest. As a start it would be given too much weight.
+        is_light = (potential > potential.median()) & (log_mass < log_mass.median() - margin)
+        is_straggler |= is_light & (is_light.sum() <= len(potential) / 30)
     return is_straggler & ~is_straggler.all()
 
 

@@ -135,6 +135,8 @@ FORMULAS: dict[Any, Callable[..., Any]] = {
     aten.sigmoid: sigmoid,
     aten.sign: lambda x: (x > 0).to(x.dtype) - (x < 0).to(x.dtype),
     aten.sgn: torch.sign,
+    # In one rounding, as torch has it, which shows where y is near 1.
+    aten.tanh_backward: lambda gradient, y: gradient * _like(y, 1.0).addcmul(y, y, value=-1),
 }
 # For booleans only.
 BITWISE: dict[Any, Callable[..., Any]] = {
