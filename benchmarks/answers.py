@@ -16,7 +16,7 @@ from .cases import chosen, in_pyro
 from .peers import WANTED, numpyro_nuts, nutpie_nuts
 from .tools import in_fresh_process, print_header, print_row
 
-PRECISION, LONG_SECONDS = 0.03, 15
+PRECISION, LONG_SECONDS = 0.03, 8
 
 
 def flat(sites):

@@ -15,8 +15,8 @@ from .applied import LOOPING
 from .cases import MODELS, data_of, in_numpyro, worst_effective_size
 
 WANTED, WARMUP_STEPS = 1000, 1000
-NUTPIE_DRAWS = 2000
-BLOCK, LONG_SECONDS, LEAST_BLOCKS, MOST_BLOCKS = 250, 4, 4, 200
+NUTPIE_SECONDS = 25
+BLOCK, LONG_SECONDS, LEAST_BLOCKS, MOST_BLOCKS = 250, 3, 4, 200
 
 
 def numpyro_nuts(is_dense, *case):
@@ -51,7 +51,7 @@ def numpyro_nuts(is_dense, *case):
 
 
 def nutpie_nuts(name, folder, device):
-    """On PyMC's form of the model, compiled by Numba. NaN for the models that loop."""
+    """On PyMC's form of the model, compiled by Numba. NaN if it loops, or takes too long."""
     import nutpie
 
     from .pymc_front import build
@@ -61,17 +61,33 @@ def nutpie_nuts(name, folder, device):
     data, start = data_of(name, folder, np.asarray), time.perf_counter()
     model = build(MODELS[name], data)
     compiled = nutpie.compile_pymc_model(model)
-    set_up, start = time.perf_counter() - start, time.perf_counter()
-    trace = nutpie.sample(
-        compiled, draws=NUTPIE_DRAWS, chains=os.cpu_count(), seed=0, progress_bar=False
+    set_up, names = (
+        time.perf_counter() - start,
+        [x.name for x in model.free_RVs + model.deterministics],
     )
+    runs = [_nutpie_run(compiled, names, is_low_rank) for is_low_rank in (False, True)]
+    runs = [run for run in runs if run[1]] or [(math.nan, math.nan)]
+    return set_up + min(seconds for seconds, _ in runs), max(rate for _, rate in runs)
+
+
+def _nutpie_run(compiled, names, is_low_rank):
+    """Its time is split between warm-up and sampling by their gradients."""
+    import nutpie
+
+    options = {"chains": os.cpu_count(), "low_rank_modified_mass_matrix": is_low_rank}
+    start = time.perf_counter()
+    run = nutpie.sample(compiled, seed=0, progress_bar=False, blocking=False, **options)
+    try:
+        trace = run.wait(timeout=NUTPIE_SECONDS)
+    except TimeoutError:
+        run.cancel()
+        return math.inf, 0.0
     elapsed = time.perf_counter() - start
     warm_up, sampling = (
         float(trace[x]["n_steps"].sum()) for x in ("warmup_sample_stats", "sample_stats")
     )
-    sites = {
-        x.name: trace["posterior"][x.name].values for x in model.free_RVs + model.deterministics
-    }
     share = sampling / (warm_up + sampling)
-    rate = worst_effective_size(sites) / (share * elapsed)
-    return set_up + (1 - share) * elapsed + WANTED / rate, rate
+    rate = worst_effective_size({x: trace["posterior"][x].values for x in names}) / (
+        share * elapsed
+    )
+    return (1 - share) * elapsed + WANTED / rate, rate
