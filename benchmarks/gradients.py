@@ -10,7 +10,7 @@ from pyro.ops.integrator import potential_grad
 
 from examples import german_credit
 from torch_coupled_hmc import CoupledMultinomialHMC, targets
-from torch_coupled_hmc.compiler import compiling
+from torch_coupled_hmc.compiler.trace import Trace
 from torch_coupled_hmc.kernels import ingredients_of
 from torch_coupled_hmc.potentials.problem import Problem
 
@@ -28,9 +28,9 @@ def our_rate(model, args, compiles):
     return NUM_CHAINS / seconds_per_call(functools.partial(problem.potential, points), 2)
 
 
-def public_rate(model, args):
-    """As it would be if Inductor could not be called directly."""
-    with mock.patch.multiple(compiling, compile_directly=None, _KNOWN={}):
+def inductor_rate(model, args):
+    """What a graph gets that lanes cannot take."""
+    with mock.patch.object(Trace, "put_in_lanes", lambda _: None):
         return our_rate(model, args, True)
 
 
@@ -47,11 +47,11 @@ def main(options):
         "Eight schools": (eight_schools.model, eight_schools.data(options.device)),
     }
     use_device(options.device)
-    print_header("Model", "Pyro", "Traced", "Ratio", "Compiled", "Ratio", "By torch.compile")
+    print_header("Model", "Pyro", "Traced", "Ratio", "In lanes", "Ratio", "By Inductor")
     for name, case in cases.items():
         theirs = pyro_rate(*case)
         traced, compiled = our_rate(*case, False), our_rate(*case, True)
         print_row(
-            name, theirs, traced, traced / theirs, compiled, compiled / theirs, public_rate(*case)
+            name, theirs, traced, traced / theirs, compiled, compiled / theirs, inductor_rate(*case)
         )
     torch.set_default_device(None)

@@ -62,10 +62,8 @@ class _Bridge:
     ) -> None:
         self._problem, self._request, self._progress = problem, request, progress
         self._settings = settings = result.settings.moved_like(problem.probes)
-        self._window, self._generator = (
-            Window(result.k, result.m, result.lag),
-            problem.generator(Stream.ANALYSIS),
-        )
+        self._window = Window(result.k, result.m, result.lag)
+        self._generator = problem.generator(Stream.ANALYSIS)
         self._auditor = Auditor(settings.chart_of(problem))
         self._potential, self._jump = self._auditor.chart.potential, settings.jump
         count = min(max(result.num_pairs, _FEWEST_PAIRS), _MOST_PAIRS)

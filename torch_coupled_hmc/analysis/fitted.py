@@ -60,8 +60,9 @@ class Fitted:
 
     @functools.cached_property
     def _problem(self) -> Problem:
-        recipe = replace(self._recipe, placement=self.placement)
-        return Problem(recipe) if self._result is None else problem_of(recipe, self._result)
+        if self._result is None:
+            return Problem(self._recipe)
+        return problem_of(self._recipe, self._result)
 
     def same_model(self) -> ModelDensity:
         """With the arguments of the run, which it checks."""
@@ -94,9 +95,11 @@ class Fitted:
 
 def problem_of(recipe: Recipe, result: Result) -> Problem:
     """It must be the one that the result is of."""
-    origin, times = contents_of(result)[2], result.meeting_times
-    placement = replace(recipe.placement, dtype=times.dtype)
-    problem = Problem(replace(recipe, h=None, placement=placement), origin.get("limits"))
+    origin, dtype = contents_of(result)[2], result.meeting_times.dtype
+    problem = Problem(recipe, origin.get("limits"))
+    if problem.density.dtype != dtype:
+        placement = replace(recipe.placement, dtype=dtype)
+        problem = Problem(replace(recipe, placement=placement), origin.get("limits"))
     if first_difference(
         {name: origin[name] for name in ("model", "model or data")}, problem, False
     ):

@@ -37,8 +37,9 @@ def of_chains(recipe: Recipe, mcmc: Any, max_bytes: int) -> Any:
             f"The run has no samples of {missing}. Leave save_params out, and pass its arguments."
         )
     is_divergent = torch.zeros_like(draws[..., 0], dtype=torch.bool)
-    for chain, times in enumerate(mcmc.diagnostics()["divergences"].values()):
-        is_divergent[chain, times] = True
+    # The public method also computes effective sizes, in memory that is quadratic in the draws.
+    for chain, diagnostics in enumerate(mcmc._diagnostics):  # noqa: SLF001
+        is_divergent[chain, diagnostics["divergences"]] = True
     return _export(fitted, draws, {"diverging": is_divergent}, max_bytes, is_uncorrected=False)
 
 

@@ -138,10 +138,8 @@ class Averager:
             has_trajectories, parts = self._atoms.popitem()
             self._bytes_left += sum(part.num_bytes for part in parts)
             if not has_trajectories and (num_kept := self._num_kept * 7 // 8):
-                self._num_kept, self._atoms[False] = (
-                    num_kept,
-                    [part.of_first(num_kept) for part in parts],
-                )
+                self._num_kept = num_kept
+                self._atoms[False] = [part.of_first(num_kept) for part in parts]
                 self._bytes_left -= sum(part.num_bytes for part in self._atoms[False])
 
     def measure(self) -> SignedMeasure | None:

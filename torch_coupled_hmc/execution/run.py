@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -28,7 +29,6 @@ from .origin import describe, first_difference, origin_of
 from .shards import Shard, Task
 
 DEFAULT_NUM_PAIRS, DEFAULT_MAX_STEPS, DEFAULT_DRAW_BYTES = 256, 10_000, 2**28
-_ANY_HORIZON = 10**9
 _DOUBT_OF_EARLIER_PAIRS = (
     "The earlier pairs ran on a fast path that the added ones found to be wrong in places. Run "
     "afresh, with as many pairs as both together."
@@ -83,7 +83,6 @@ class Run:
 
     def estimate(self) -> Result:
         settings, num_gradients = self._frozen_tuning()[:2]
-
         return self._until_it_agrees(
             lambda: self._result(settings, self._estimator(), num_gradients, None)
         )
@@ -175,18 +174,12 @@ class Run:
             pilot.auditor.check()
             return settings
         times = functools.partial(pilot.meeting_times, settings, options.max_steps)
-        affordable = functools.partial(gradients_per_pair, problem, self._num_pairs)
+        given = options.k, options.m, options.lag
         if options.precision is None:
-            settings = with_window(settings, options.k, options.m, options.lag, times, affordable)
+            affordable = functools.partial(gradients_per_pair, problem, self._num_pairs)
+            settings = with_window(settings, *given, times, affordable)
         else:
-            settings = with_window(
-                replace(settings, m=_ANY_HORIZON),
-                options.k,
-                options.m,
-                options.lag,
-                times,
-                affordable,
-            )
+            settings = with_window(replace(settings, m=None), *given, times, lambda: math.inf)
             uses_trajectory = self._estimator() == "trajectory"
             self._num_pairs, m = pilot.size(
                 settings, options.precision, uses_trajectory, options.num_pairs, options.m

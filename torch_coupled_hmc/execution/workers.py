@@ -76,10 +76,8 @@ class Job:
 
 def _pack(problem: Problem, task: Task) -> _Parcel:
     placement = replace(problem.recipe.placement, parameters=pyro.get_param_store().get_state())
-    recipe, is_compiled = (
-        replace(problem.recipe, placement=placement),
-        task.settings.chart_of(problem).potential.path == "compiled",
-    )
+    recipe = replace(problem.recipe, placement=placement)
+    is_compiled = task.settings.chart_of(problem).potential.path == "compiled"
     origin = origin_of(problem, task.averaging is not None, task.settings.starts)
     return _Parcel(recipe, problem.limits, task, is_compiled, torch.get_default_dtype(), origin)
 

@@ -24,12 +24,10 @@ class Auditor:
         fused: Sequence[Fused | Scan] = (),
     ) -> None:
         """The points seen are the chart's, but the `others` take the model's own."""
-        self.chart, self._potential, self._others, self.fused = (
-            chart,
-            chart.potential,
-            others,
-            fused,
-        )
+        self.chart = chart
+        self._potential = chart.potential
+        self._others = others
+        self.fused = fused
         # By `is_early`: the extremes of a far start would hide all later ones.
         self.witnesses, self.is_early = {False: Witness(), True: Witness()}, False
         self._num_gradients, self._num_rows = chart.potential.num_gradients, 1

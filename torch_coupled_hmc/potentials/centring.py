@@ -73,12 +73,7 @@ class _Visit(Substitute):
         if name in self._waiting and name in self.unused:
             self._waiting.remove(name)
             family, free = family_of(site), self.unused[name]
-            # Parameters that depend on a discrete site have a dimension for its values.
-            if (
-                family
-                and torch.broadcast_shapes(family.loc.shape, family.scale.shape, free.shape)
-                == free.shape
-            ):
+            if family and family.fits(free):
                 self.visit(site, family, free)
             if self._stops and not self._waiting:
                 raise _Finished
@@ -132,9 +127,8 @@ class _Recentre(_Visit):
         self.log_jacobians.append(log_jacobian.sum())
         site["core_log_prob"] = family.log_prob(noise, value)
         if family.has_kink:
-            excess = (softening - noise.abs()).clamp(min=0).square() / (2 * softening).clamp(
-                min=1e-30
-            )
+            depth = (softening - noise.abs()).clamp(min=0)
+            excess = depth.square() / (2 * softening).clamp(min=1e-30)
             self.log_jacobians.append((excess.detach() - excess).sum())
 
 

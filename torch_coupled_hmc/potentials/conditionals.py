@@ -67,15 +67,11 @@ class Conditionals:
             log_prob = log_probs[name]
             if name in alone:  # a posterior weight may underflow, but one without the site does not
                 without = log_probs | {name: torch.zeros_like(log_prob)}
-                terms, sign = (
-                    self._weights(trace, without, {name: log_prob.shape})[name].log() + log_prob,
-                    1,
-                )
+                terms = self._weights(trace, without, {name: log_prob.shape})[name].log() + log_prob
+                sign = 1
             else:
-                terms, sign = (
-                    (weights[name].log() - log_prob).where(weights[name] > 0, -torch.inf),
-                    -1,
-                )
+                terms = (weights[name].log() - log_prob).where(weights[name] > 0, -torch.inf)
+                sign = -1
             total = sign * terms.logsumexp([*range(log_prob.ndim - rank)])
             found[name] = total.reshape(
                 total.shape[total.ndim - len(_batch_shape(self.sites[name])) :]

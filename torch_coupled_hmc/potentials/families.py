@@ -33,6 +33,10 @@ class Family(NamedTuple):
     def has_kink(self) -> bool:
         return self.kind is laws.Laplace
 
+    def fits(self, value: Tensor) -> bool:
+        """Parameters that depend on a discrete site do not: they have an axis for its values."""
+        return torch.broadcast_shapes(self.loc.shape, self.scale.shape, value.shape) == value.shape
+
     def log_prob(self, noise: Tensor, value: Tensor) -> Tensor:
         """Of the site, from its `noise`, which is exact where `value` has rounded to `loc`."""
         if self.mixing is not None:

@@ -80,17 +80,13 @@ class RandomObservable:
         sizes, used = [draw.num_parameters * draw.size for draw, _ in staged], None
         for _ in range(len(staged) + 1):
             values = self._observable(rows, generator)
-            parameters, is_settled = (
-                values[:, self.layout.size :].nan_to_num(-1).split(sizes, 1),
-                True,
-            )
+            parameters = values[:, self.layout.size :].nan_to_num(-1).split(sizes, 1)
+            is_settled = True
             for number, (draw, slot) in enumerate(staged):
                 is_new = (parameters[number] != (used[number] if used else torch.nan)).any(1)
                 if is_new.any():
-                    slot[is_new], is_settled = (
-                        draw.outcomes(parameters[number][is_new], generator),
-                        False,
-                    )
+                    slot[is_new] = draw.outcomes(parameters[number][is_new], generator)
+                    is_settled = False
             if is_settled:
                 break
             used = parameters

@@ -24,10 +24,8 @@ def are_parted(potential: Potential, first: Tensor, second: Tensor) -> Tensor:
 
 def descended(potential: Potential, points: Tensor, metric: Metric) -> Tensor:
     """A few steps downhill. The height of a point that is not at the bottom hides a barrier."""
-    lengths, rows = (
-        points.new_tensor(_DESCENT_LENGTHS)[:, None, None],
-        torch.arange(len(points), device=points.device),
-    )
+    lengths = points.new_tensor(_DESCENT_LENGTHS)[:, None, None]
+    rows = torch.arange(len(points), device=points.device)
     gradients = potential(points)[1]
     for _ in range(_NUM_DESCENTS):
         tried = points - lengths * metric.colour(metric.pull_back(gradients)).nan_to_num(0, 0, 0)

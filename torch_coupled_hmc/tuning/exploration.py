@@ -16,13 +16,14 @@ from ..potentials.chart import Chart
 from ..potentials.precision import TOLERATED_NOISE
 from ..potentials.problem import Problem
 from ..progress import Progress
-from ..randomness import integers, normal, uniform
+from ..randomness import integers
 from . import metric_fit
 from .basins import basins_of, joined
 from .budget import PILOT_BYTES, Budget
 from .centring_fit import fit_centring, kink_noise
 from .history import History, find_stragglers, joint_persistence, worst_persistence
 from .propriety import coordinate_on_a_ridge, escaping_coordinate
+from .scouts import launch_scouts
 from .settings import Request
 from .swarm import STEPS_PER_WINDOW, Swarm, first_step_size
 
@@ -72,12 +73,10 @@ class Explorer:
         budget: Budget,
         generator: Generator,
     ) -> None:
-        self._problem, self._starts, self._budget, self._generator = (
-            problem,
-            starts,
-            budget,
-            generator,
-        )
+        self._problem = problem
+        self._starts = starts
+        self._budget = budget
+        self._generator = generator
         self._full_mass = request.fits_full_mass
         self._recentrings_left = _MAX_RECENTRINGS * (
             request.may_recentre and problem.parents is not None
@@ -93,7 +92,7 @@ class Explorer:
         metric = metric_fit.fit_diagonal(starts, gradients, UnitMetric(), robust=True)
         position = torch.cat([starts, starts[: len(starts) // 4]])
         self._swarm = Swarm(problem.potential, metric, position, generator)
-        self._launch_scouts(slice(len(starts), None), UnitMetric())
+        launch_scouts(self._swarm, slice(len(starts), None), UnitMetric(), generator)
         self._scouts = starts[:0]
 
     def run(self, progress: Progress, stops_if_split: bool) -> Exploration:
@@ -202,10 +201,9 @@ class Explorer:
         basins = basins_of(self._chart.potential, halves.flatten(0, 1), self._swarm.dynamics.metric)
         early, late = basins.chunk(2)
         # A chain or two may fall from a minor mode, but many cross only where that is easy.
-        moves = early != late
-        return bool(
-            (joined(basins, early, late) if moves.double().mean() > 0.1 else basins).max() > 0
-        )
+        if (early != late).double().mean() > 0.1:
+            basins = joined(basins, early, late)
+        return bool(basins.max() > 0)
 
     def _lengthen(self, wanted: int, is_too_short: bool) -> bool:
         """Let trajectories grow only gradually, as a better metric may yet shorten them."""
@@ -248,10 +246,8 @@ class Explorer:
         if centring is old.centring:
             return False
         self._chart = new = problem.chart(centring, own)
-        self.auditor, self._recentrings_left = (
-            self.auditor.moved_to(new),
-            self._recentrings_left - 1,
-        )
+        self.auditor = self.auditor.moved_to(new)
+        self._recentrings_left = self._recentrings_left - 1
 
         def moved(points: Tensor) -> Tensor:
             points = new.from_own(old.to_own(points))
@@ -281,23 +277,9 @@ class Explorer:
     def _attend_to_scouts(self) -> None:
         swarm = self._swarm
         if self._window == _SCOUT_RELAUNCH_WINDOW:
-            self._launch_scouts(slice(self._num_chains, None, 2), swarm.dynamics.metric)
+            rows = slice(self._num_chains, None, 2)
+            launch_scouts(swarm, rows, swarm.dynamics.metric, self._generator)
         elif self._window + 1 == _SCOUT_WINDOWS:  # the search for modes takes them from here
             scouts = self._chart.to_own(swarm.state.position[self._num_chains :])
             self._scouts = torch.cat([self._scouts, scouts])
             swarm.keep(torch.arange(self._num_chains, device=self._scouts.device))
-
-    def _launch_scouts(self, rows: slice, metric: Metric) -> None:
-        """From 3 to 1000 times the metric's scale away; closer where that has no density."""
-        swarm = self._swarm
-        position = swarm.state.position.clone()
-        home = position[: len(position[rows])].clone()
-        reach = 10 ** (0.5 + 2.5 * uniform(home[:, :1], self._generator) ** 2)
-        offset = reach * metric.colour(normal(home, self._generator))
-        position[rows] = home
-        for shrinkage in (0.03, 0.2, 1):
-            trial = swarm.dynamics.state_at(home + shrinkage * offset)
-            is_usable = (trial.potential + trial.gradient.square().sum(1)).isfinite()
-            position[rows] = torch.where(is_usable[:, None], trial.position, position[rows])
-        swarm.state = swarm.dynamics.state_at(position)
-        swarm.step_sizes[rows] = first_step_size(position.shape[1])

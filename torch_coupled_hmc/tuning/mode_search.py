@@ -126,20 +126,16 @@ def _settled_elsewhere(
 
     A chain that is still falling has found nothing yet, and one with no mass around it never will.
     """
-    swarm, centres = (
-        Swarm(potential, metric, position, generator),
-        descended(potential, known.centres(), metric),
-    )
+    swarm = Swarm(potential, metric, position, generator)
+    centres = descended(potential, known.centres(), metric)
     swarm.keep((swarm.state.potential + swarm.state.gradient.square().sum(1)).isfinite())
     least_mass = known.log_mass().median() - 20 - 3 * math.sqrt(position.shape[1])
     for window in range(_MAX_WINDOWS):
         if not len(swarm.step_sizes):
             return None
         history = swarm.window(_NUM_STEPS * (1 + (window > 0)))
-        places, fall = (
-            descended(potential, history.centres(), metric),
-            history.potentials[0] - history.potentials[-1],
-        )
+        places = descended(potential, history.centres(), metric)
+        fall = history.potentials[0] - history.potentials[-1]
         is_resting = fall < 3 + 3 * math.sqrt(position.shape[1])
         deficit = least_mass - history.log_mass()
         has_hope = (deficit < 0) | (fall * (_MAX_WINDOWS - window) > deficit / 2)

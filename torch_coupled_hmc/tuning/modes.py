@@ -119,10 +119,8 @@ def _places(problem: Problem, chart: Chart, means: Tensor, offsets: Tensor) -> t
     values = constrain(chart.to_own(means))
     spread = constrain(chart.to_own(means[0] + offsets[:32])).std(0).clamp(min=1e-30)
     gaps = ((values - values[:, None]).abs() / spread).nan_to_num(0, 0, 0)
-    is_confused, columns = (
-        ~torch.eye(len(means), dtype=torch.bool, device=means.device),
-        list[int](),
-    )
+    is_confused = ~torch.eye(len(means), dtype=torch.bool, device=means.device)
+    columns = list[int]()
     while is_confused.any() and len(columns) < min(3, values.shape[1]):
         columns.append(int(gaps[is_confused].log1p().sum(0).argmax()))
         is_confused &= gaps[..., columns[-1]] < 3

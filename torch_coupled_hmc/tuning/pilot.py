@@ -161,10 +161,8 @@ class Pilot:
         )
         if request.adapt_step_size:
             guess = terrain.step_size if request.adapts_metric else request.step_size or width / 4
-            noise, points = (
-                terrain.noise + kink_noise(chart.centring),
-                terrain.pool[-self._effort.num_chains :],
-            )
+            noise = terrain.noise + kink_noise(chart.centring)
+            points = terrain.pool[-self._effort.num_chains :]
             settings = self._fit_scales(
                 request, replace(settings, step_size=guess), duration, noise, points
             )

@@ -52,10 +52,8 @@ def doubts_about(
         )
     if others is not None:
         usual = found.chart.to_own(found.history.positions[-1])
-        other, centre = (
-            found.chart.to_own(others.centres()[others.log_mass().argmax()]),
-            usual.mean(0),
-        )
+        other = found.chart.to_own(others.centres()[others.log_mass().argmax()])
+        centre = usual.mean(0)
         index = int(((other - centre) / usual.std(0)).abs().argmax())
         doubts.append(
             f"A pilot chain started far out found another mode, with unconstrained "

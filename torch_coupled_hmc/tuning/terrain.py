@@ -61,10 +61,8 @@ def explore(
     offsets = pool - pool[0]
     if landscape is not None:
         chart, jump, pool, offsets, metric, _ = landscape
-        auditor, jump = (
-            auditor.moved_to(chart),
-            jump if jump.relabelling or jump.num_modes > 1 else None,
-        )
+        auditor = auditor.moved_to(chart)
+        jump = jump if jump.relabelling or jump.num_modes > 1 else None
     chart, own_metric = auditor.chart, None
     if chart.centring is not None and (chart.centring.weights != 1).any():
         own = chart.to_own(pool)

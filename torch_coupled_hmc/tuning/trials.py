@@ -23,12 +23,10 @@ class Trial:
     def __init__(
         self, settings: Settings, pairs: LaggedPairs, potential: Potential, progress: Progress
     ) -> None:
-        self.settings, self._pairs, self._potential, self._progress = (
-            settings,
-            pairs,
-            potential,
-            progress,
-        )
+        self.settings = settings
+        self._pairs = pairs
+        self._potential = potential
+        self._progress = progress
         self._moments, self.time, self.num_gradients = iter(pairs), -1, 0
 
     @property
