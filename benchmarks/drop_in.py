@@ -16,7 +16,7 @@ from .cases import chosen, in_pyro, worst_effective_size
 from .posteriors import SMALL
 from .tools import in_fresh_process, print_header, print_row
 
-CHAIN_SECONDS, PYRO_WARMUP_STEPS, PYRO_WARMUP_SECONDS = 6, 300, 20
+CHAIN_SECONDS, PYRO_WARMUP_STEPS, PYRO_WARMUP_SECONDS = 6, 300, 45
 
 
 def one_chain(kernel, patience=math.inf):
