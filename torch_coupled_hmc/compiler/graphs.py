@@ -1,6 +1,6 @@
 """Write down the operations that a call makes, as a graph whose nodes hold their values.
 
-`make_fx` does the same, but takes ten times as long, because it also infers what we already know.
+`make_fx` does the same, but spends time on inferring the shapes and types that we already know.
 """
 
 import functools
