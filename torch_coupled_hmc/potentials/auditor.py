@@ -69,8 +69,9 @@ class Auditor:
             audit(self._potential.batched, extremes, sample, budget, self._num_rows)
             for function in self.chart.maps:
                 audit(function, extremes, sample, 0, self._num_rows)
-            for function in others:
+            if others:
                 far, usual = map(self.chart.to_own, (extremes, sample))
-                audit(function, far, usual, budget / len(others), self._num_rows)
+                for function in others:
+                    audit(function, far, usual, budget / len(others), self._num_rows)
             for fused in self.fused:
                 fused.audit(extremes)
