@@ -1,7 +1,7 @@
 """Unbiased MCMC for Pyro models and torch modules, by coupled Hamiltonian Monte Carlo."""
 
 from . import couplings
-from .exceptions import ChainsDidNotMeet, ReliabilityWarning, SlowPathWarning
+from .exceptions import ChainsDidNotMeet, OmissionWarning, ReliabilityWarning, SlowPathWarning
 from .kernels import CoupledMetropolisHMC, CoupledMultinomialHMC, CoupledNUTS
 from .results.result import Result
 from .sampler import UnbiasedMCMC
@@ -16,6 +16,7 @@ __all__ = [
     "CoupledMultinomialHMC",
     "CoupledNUTS",
     "Langevin",
+    "OmissionWarning",
     "RandomWalk",
     "ReliabilityWarning",
     "Result",

@@ -11,6 +11,10 @@ class ReliabilityWarning(UserWarning):
     """The run finished, but its error bar should not be trusted."""
 
 
+class OmissionWarning(UserWarning):
+    """Some part of an export could not be made, and is left out. The rest is not affected."""
+
+
 class ChainsDidNotMeet(RuntimeError):
     """Some pair had not met in time. Leaving it out would bias the mean, so there is none.
 

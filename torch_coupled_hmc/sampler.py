@@ -14,8 +14,9 @@ from . import validation
 from .analysis import averages, groups
 from .analysis.averages import Marginals, Prediction
 from .analysis.evidence import Evidence, log_evidence
-from .analysis.fitted import Fitted, problem_of
-from .execution.checkpoints import stored_seed
+from .analysis.provenance import problem_of
+from .execution.checkpoints import stored_origin
+from .execution.origin import as_in
 from .execution.run import DEFAULT_DRAW_BYTES, DEFAULT_NUM_PAIRS, Options, Run
 from .global_state import exact_arithmetic
 from .kernels import CoupledKernel, CoupledMetropolisHMC, ingredients_of
@@ -26,7 +27,7 @@ from .potentials.recipe import Recipe
 from .potentials.starts import Init
 from .progress import Progress
 from .randomness import draw_seed
-from .results.result import Result
+from .results.result import Result, contents_of
 from .results.storage import FilePath
 from .tuning.settings import Request, Settings
 from .validation import integer, optional
@@ -144,7 +145,8 @@ class UnbiasedMCMC:
         _check_result("extend", result)
         options = replace(self._options, num_pairs=integer("num_pairs", num_pairs, 1))
         options = _in_subdirectory(options, f"extend-{result.num_pairs}-by-{num_pairs}")
-        with self._start(args, kwargs, options, result.seed, averages=True) as run:
+        origin = contents_of(result)[2]
+        with self._start(args, kwargs, options, result.seed, averages=True, origin=origin) as run:
             extended = run.extend(result)
             run.progress.warn(extended.warnings)
         return extended
@@ -153,15 +155,16 @@ class UnbiasedMCMC:
         """Unbiased predictive means and variances, for arguments that may be new.
 
         It covers the sites that they leave unobserved and were not latent in the run, and the
-        deterministic ones.
+        deterministic ones. Sites that belong to the run keep its posterior, and those of new rows
+        are drawn afresh.
         """
         with self._asking("predict", result, args, kwargs) as (recipe, _):
-            return averages.predict(Fitted.of(recipe, result))
+            return averages.predict(recipe, result)
 
     def discrete_marginals(self, result: Result, /, *args: Any, **kwargs: Any) -> Marginals:
         """Unbiased probabilities of each value of the summed-out sites, for the run's arguments."""
         with self._asking("discrete_marginals", result, args, kwargs) as (recipe, _):
-            return averages.discrete_marginals(Fitted.of(recipe, result))
+            return averages.discrete_marginals(recipe, result)
 
     def log_evidence(self, result: Result, /, *args: Any, **kwargs: Any) -> Evidence:
         """The log marginal likelihood, for the run's arguments. It is consistent, not unbiased.
@@ -209,10 +212,16 @@ class UnbiasedMCMC:
         options: Options,
         seed: int | None,
         averages: bool,
+        origin: dict[str, Any] | None = None,
     ) -> Iterator[Run]:
-        if seed is None and options.checkpoint_dir is not None:
-            seed = stored_seed(options.checkpoint_dir)
+        """`origin` is that of the earlier work which this run continues, if not a checkpoint's."""
+        if origin is None and options.checkpoint_dir is not None:
+            origin = stored_origin(options.checkpoint_dir)
+            if origin is not None and seed is None:
+                seed = origin["seed"]
         recipe, request = self._ingredients(args, kwargs, draw_seed() if seed is None else seed)
+        if origin is not None:
+            recipe = as_in(origin, recipe)
         with Progress(self._disable_progbar) as progress:
             problem = Problem(recipe)
             with exact_arithmetic(problem.device):

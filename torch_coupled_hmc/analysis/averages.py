@@ -1,18 +1,32 @@
 """Unbiased predictions and discrete probabilities, from a result's signed measure."""
 
 import functools
+import math
 import warnings
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Generator, Tensor
 
-from ..estimation.estimator import RunningSums, standard_error
+from ..estimation.estimator import standard_error
 from ..exceptions import ReliabilityWarning
-from ..potentials.conditionals import Conditionals
 from ..potentials.layout import Layout
+from ..potentials.placement import Placement, tensors_in, widest_dtype
+from ..potentials.predictive import Forward
+from ..potentials.pyro_model import ModelCall
 from ..potentials.pyro_sites import UnsupportedModel
+from ..potentials.random_observable import RandomObservable
+from ..potentials.recipe import Recipe
+from ..results.result import Result, draws_of
 from ..results.run_warnings import doubts_about_replicates
-from .fitted import Fitted
+from .fitted import Fitted, shaped
+from .provenance import PlacedRun, Provenance
+
+_ROUNDED_DATA = (
+    "The model does not run on these float64 arguments, so they were rounded to float32 like the "
+    "run's. If that loses digits that matter, centre them, or fit again with dtype=torch.float64."
+)
 
 
 class Prediction(NamedTuple):
@@ -30,46 +44,93 @@ class Marginals(NamedTuple):
     stderr: dict[str, Tensor]
 
 
-def predict(fitted: Fitted) -> Prediction:
-    forward = fitted.forward()
+def predict(recipe: Recipe, result: Result) -> Prediction:
+    fitted = Fitted.of(recipe, result)
+    forward, placement, doubts = _forward(recipe, fitted, Provenance(recipe, result))
     if not forward.names:
         raise UnsupportedModel(
             "There is nothing to predict: these arguments leave no site unobserved, and the model "
             "has no deterministic one. Leave out the observations, as in predict(result, x_new)."
         )
-    doubts = [
-        f"Discrete site {name!r} is drawn from its prior, as these arguments observe nothing. If "
-        "the run's data bear on it, let the model observe them in this call too."
-        for name in forward.uninformed[:1]
-    ]
-    sums, both = _integrate(fitted, forward.moments, "The prediction")
-    layout = Layout(tuple(forward.names), both.shapes[: len(forward.names)])
+    observable = fitted.observable(forward.moments, "The prediction", placement)
+    layout = Layout(tuple(forward.names), observable.layout.shapes[: len(forward.names)])
+    moments = _FiniteMoments(observable, fitted.generator)
+    sums = draws_of(result)[0].integrate(moments, observable.width)
     means, within = sums.replicates.chunk(2, 1)
     stderr = standard_error(means)
-    variance = (
-        sums.spreads[:, : layout.size].mean(0) + len(means) * stderr.square() + within.mean(0)
-    )
-    for doubt in doubts + doubts_about_replicates(means, layout):
+    between = sums.spreads[:, : layout.size].mean(0) + len(means) * stderr.square()
+    variance = between + within.mean(0).masked_fill(moments.has_no_variance, math.inf)
+
+    doubts += forward.doubts + doubts_about_replicates(means, layout)
+    if moments.has_no_mean.any():
+        doubts.append(
+            f"{layout.label(int(moments.has_no_mean.nonzero()[0]))} has no mean for some draws of "
+            "the latents, as its tails are too heavy, so the centre of its distribution is "
+            "averaged instead. Keep the degrees of freedom above 1 to give it one."
+        )
+    for doubt in doubts:
         warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
-    return Prediction(*(fitted.shaped(layout, part) for part in (means.mean(0), stderr, variance)))
+    dtype = placement.dtype or fitted.probes.dtype
+    return Prediction(*(shaped(layout, part, dtype) for part in (means.mean(0), stderr, variance)))
 
 
-def discrete_marginals(fitted: Fitted) -> Marginals:
-    model = fitted.same_model()
-    if not model.discrete_names:
+def discrete_marginals(recipe: Recipe, result: Result) -> Marginals:
+    fitted = Fitted.of(recipe, result)
+    if not fitted.same_model.discrete_names:
         raise UnsupportedModel(
             "The model has no discrete latent site. result.mean holds the continuous ones."
         )
-    with fitted.placement.user_code():
-        conditionals = Conditionals(model)
-    sums, layout = _integrate(
-        fitted, lambda point: conditionals.marginals(fitted.named(point)), "The marginals"
-    )
-    parts = sums.replicates.mean(0), standard_error(sums.replicates)
-    return Marginals(*(fitted.shaped(layout, part) for part in parts))
-
-
-def _integrate(fitted: Fitted, function: Any, name: str) -> tuple[RunningSums, Layout]:
-    observable = fitted.observable(function, name)
+    observable = fitted.observable(fitted.conditionals().marginals, "The marginals")
     evaluate = functools.partial(observable, generator=fitted.generator)
-    return fitted.measure.integrate(evaluate, observable.width), observable.layout
+    replicates = draws_of(result)[0].integrate(evaluate, observable.width).replicates
+    parts = replicates.mean(0), standard_error(replicates)
+    return Marginals(*(shaped(observable.layout, part, fitted.probes.dtype) for part in parts))
+
+
+def _forward(
+    recipe: Recipe, fitted: Fitted, provenance: Provenance
+) -> tuple[Forward, Placement, list[str]]:
+    """The model in the widest dtype in which it runs, that placement, and any warning about it.
+
+    New float64 data keep their digits, unless the sampler was told to use float32.
+    """
+    assert recipe.model is not None
+    call = ModelCall(recipe.model, recipe.args, recipe.kwargs)
+
+    def build(placement: Placement) -> Forward:
+        probes = fitted.probes.to(placement.dtype or fitted.probes.dtype)
+        draws = fitted.latents(probes[0]), fitted.latents(probes[-1])
+        with placement.user_code():
+            return Forward(placement.convert(call), draws, PlacedRun(provenance, placement))
+
+    given, like = tensors_in(recipe.args, recipe.kwargs), fitted.probes
+    widest = widest_dtype([like, *given])
+    if recipe.placement.dtype is not None or widest == like.dtype:
+        return build(fitted.placement), fitted.placement, []
+    for dtype in (widest, None):  # None leaves each tensor as it is
+        placement = replace(fitted.placement, dtype=dtype)
+        try:
+            return build(placement), placement, []
+        except RuntimeError:  # as when they multiply a float32 matrix that the model closes over
+            continue
+    is_exact = all(torch.equal(x.to(like.dtype).to(x), x) for x in given if x.is_floating_point())
+    return build(fitted.placement), fitted.placement, [] if is_exact else [_ROUNDED_DATA]
+
+
+class _FiniteMoments:
+    """Evaluates means and then variances, and takes out any variance that is not finite.
+
+    An infinite one under weights of both signs would make the sum NaN.
+    """
+
+    def __init__(self, observable: RandomObservable, generator: Generator) -> None:
+        self._observable, self._generator = observable, generator
+        size = observable.layout.size // 2
+        self.has_no_variance = torch.zeros(size, dtype=torch.bool, device=generator.device)
+        self.has_no_mean = self.has_no_variance.clone()
+
+    def __call__(self, points: Tensor) -> Tensor:
+        means, variances = self._observable(points, self._generator).chunk(2, 1)
+        self.has_no_variance |= ~variances.isfinite().all(0)
+        self.has_no_mean |= (variances.isnan() & means.isfinite()).any(0)
+        return torch.cat([means, variances.nan_to_num(0, 0, 0)], 1)

@@ -19,7 +19,7 @@ from ..estimation.estimator import Window, standard_error
 from ..estimation.pairs import LaggedPairs
 from ..execution.run import DEFAULT_MAX_STEPS
 from ..potentials.auditor import Auditor
-from ..potentials.priors import check_normalised
+from ..potentials.priors import log_surplus_mass
 from ..potentials.problem import Problem
 from ..potentials.pyro_model import ModelDensity
 from ..progress import Progress
@@ -47,13 +47,15 @@ class Evidence(NamedTuple):
 def log_evidence(
     problem: Problem, request: Request, result: Result, progress: Progress
 ) -> Evidence:
+    surplus = 0.0
     if isinstance(problem.density, ModelDensity):
         with problem.density.placement.user_code():
-            check_normalised(problem.density)
+            surplus = log_surplus_mass(problem.density, problem.probes[0])
     if improper := [doubt for doubt in result.warnings if doubt.startswith(IMPROPER)]:
         raise ValueError(f"There is no evidence to estimate. {improper[0]}")
     progress.warn(result.settings.warnings)
-    return problem.until_it_agrees(lambda: _Bridge(problem, request, result, progress).estimate())
+    found = problem.until_it_agrees(lambda: _Bridge(problem, request, result, progress).estimate())
+    return Evidence(*(part.to(problem.probes) for part in (found.value - surplus, found.stderr)))
 
 
 class _Bridge:
@@ -114,7 +116,7 @@ class _Bridge:
                     "Reparameterise to make the posterior more Gaussian, or compare with arviz.loo."
                 ]
             )
-        return Evidence(*(part.to(self._problem.probes) for part in (value, stderr)))
+        return Evidence(value, stderr)
 
     def _pairs(self, lag: int, horizon: int) -> LaggedPairs:
         ingredients = self._problem, self._request.algorithm, self._settings, self._auditor
@@ -154,10 +156,12 @@ class _Bridge:
         labels, parts = self._jump and self._jump.relabelling, []
         for _ in range(math.ceil(count / _CHUNK)):
             points = self._mixture.sample(_CHUNK, self._generator)
-            log_ratios = self._log_ratios(points)
-            parts.append(
-                log_ratios.where(labels.is_aligned(points), -torch.inf) if labels else log_ratios
-            )
+            if labels:
+                # Each goes to an order of its own, since the orders may differ a little in mass.
+                moved = labels.permuted(points, labels.draw_orders(_CHUNK, self._generator))
+                parts.append(self._log_ratios(moved).where(labels.is_aligned(points), -torch.inf))
+            else:
+                parts.append(self._log_ratios(points))
         return torch.cat(parts)
 
 

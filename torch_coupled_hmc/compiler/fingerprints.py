@@ -16,6 +16,8 @@ Fingerprint = dict[str, Any]
 _ELEMENTS, _MIN_POINTS, _MAX_POINTS, _MAX_PLAIN_POINTS = 2**13, 24, 512, 64
 # In widths of the anchors. An indicator shows itself only on both sides of its threshold.
 _LOG2_DISTANCES = -1, 6
+# In nats, and one more for each dimension: as far up as a density has any mass.
+_NEAR_THE_LOWEST = 50
 
 
 def fingerprint(function: BatchedFunction, anchors: Tensor) -> Fingerprint:
@@ -46,6 +48,27 @@ def matches(function: BatchedFunction, known: Fingerprint) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return not function.differs(found, expected, points, widths, trace)
+
+
+def matches_where_it_has_mass(function: BatchedFunction, known: Fingerprint) -> bool:
+    """`matches`, for a potential that may since have gained walls, and lost faults far out.
+
+    It compares values alone, at the points that have a density now and were near the lowest then.
+    """
+    points, heights = known["points"].to(function.probes), known["values"][0].to(function.probes)
+    if points.shape[1] != function.probes.shape[1]:
+        return False
+    function = _forgiving(function)
+    found = _values(function, points)[0]
+    rises = heights - heights.nan_to_num(torch.inf, torch.inf).min()
+    rows = found.isfinite() & (rises < _NEAR_THE_LOWEST + points.shape[1])
+    if not rows.any():
+        return False
+    trace = function.traces[0] if function.has_one_graph else None
+    widths = widths_of(points[: _MIN_POINTS // 4])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return not function.differs([found[rows]], [heights[rows]], points[rows], widths, trace)
 
 
 def _forgiving(function: BatchedFunction) -> BatchedFunction:

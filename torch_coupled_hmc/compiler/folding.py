@@ -8,6 +8,7 @@ from torch import Tensor, fx
 from torch.fx.node import map_aggregate
 
 from ..trees import leaves, map_leaves
+from . import signs
 from .internals import aten, schema_of
 from .recording import Unrepeatable, Untraceable
 from .watching import storage_of
@@ -119,6 +120,8 @@ class _Folder:
             return value.zero_()
         if op in SHAPE_ONLY or not varies:
             return value
+        if op is aten.lt.Scalar and args[1] <= 0 and signs.is_nonnegative(args[0].node):
+            return torch.zeros_like(value)
         rewritten = (
             _unchanged_operand(op, args, kwargs, value)
             or self._before_expansion(op, args, kwargs, value)
@@ -195,6 +198,7 @@ class _Folder:
         key = repr((op, map_aggregate((args, kwargs), repr)))
         if key not in self.emitted:
             self.emitted[key] = _variable(self.graph.call_function(op, args, kwargs), value)
+            signs.note_sign(self.emitted[key].node)
         return self.emitted[key]
 
     def _argument(self, leaf: Any) -> Any:
@@ -231,6 +235,14 @@ def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any) -> Variable 
     """The operand that `op` returns as it came, if there is one."""
     if op in (*_COPIES, *_IDLE_IF_SHAPE_IS_KEPT, aten.reshape.default) and _is_like(args[0], value):
         return args[0]
+    if op is aten.where.self and not _is_variable(args[0]):
+        for is_chosen, operand in ((args[0], args[1]), (~args[0], args[2])):
+            if is_chosen.all() and _is_like(operand, value):
+                return operand
+    if op is aten.bitwise_or.Tensor:
+        for operand, other in (args, args[::-1]):
+            if _is_like(operand, value) and not _is_variable(other) and not other.any():
+                return operand
     if op in _NEUTRAL_OPERAND and len(args) == 2 and not kwargs:
         for operand, other in [args, args[::-1]] if op in _COMMUTATIVE else [args]:
             if _is_like(operand, value) and not _is_variable(other):

@@ -19,10 +19,11 @@ _SHARDS = "shard-*.npz"
 _CPU = torch.device("cpu")
 
 
-def stored_seed(directory: Path) -> int | None:
+def stored_origin(directory: Path) -> dict[str, Any] | None:
+    """The manifest of the run that has claimed the directory, if one has."""
     if not (directory / _MANIFEST).exists():
         return None
-    return storage.load(directory / _MANIFEST, "checkpoint", _CPU)["seed"]
+    return storage.load(directory / _MANIFEST, "checkpoint", _CPU)
 
 
 class Tuning(NamedTuple):

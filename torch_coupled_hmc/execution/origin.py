@@ -2,17 +2,21 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Collection
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..compiler import BatchedFunction, bytes_of, fingerprint, matches
+from ..compiler import BatchedFunction, bytes_of, fingerprint, matches, matches_where_it_has_mass
 from ..potentials.placement import tensors_in
 from ..potentials.problem import Problem
-from . import format1
+from ..potentials.recipe import Recipe
+from . import arguments, format1
 
-SUMMED_OUT = "list of discrete sites"
+SUMMED_OUT, ARGUMENTS = "list of discrete sites", "arguments"
+# Formats 1 to 3 lack this part. Their potentials had no walls at the edges of the real supports.
+_NARROWED = "map of the supports"
 
 
 def origin_of(problem: Problem, averages: bool, anchors: Tensor | None = None) -> dict[str, Any]:
@@ -26,20 +30,46 @@ def origin_of(problem: Problem, averages: bool, anchors: Tensor | None = None) -
     return _plain_parts(problem, averages) | prints
 
 
+def arguments_of(problem: Problem) -> dict[str, Any]:
+    """The part of a result's origin that holds the run's arguments, if `predict` may need them."""
+    if not (problem.density.discrete_names or problem.density.imputed_names):
+        return {}
+    return {ARGUMENTS: arguments.to_record((problem.recipe.args, problem.recipe.kwargs))}
+
+
+def as_in(stored: dict[str, Any], recipe: Recipe) -> Recipe:
+    """The recipe, with the unconstrained space of the stored run."""
+    return dataclasses.replace(recipe, maps_real_supports=bool(stored.get(_NARROWED)))
+
+
+def has_same_data(stored: dict[str, Any], recipe: Recipe) -> bool:
+    """Whether the tensors among the arguments are those of the stored run."""
+    return stored.get("data") == _digest_of_data(recipe)
+
+
 def first_difference(
-    stored: dict[str, Any], problem: Problem, averages: bool, more: dict[str, Any] | None = None
+    stored: dict[str, Any],
+    problem: Problem,
+    averages: bool,
+    more: dict[str, Any] | None = None,
+    only: Collection[str] | None = None,
 ) -> str | None:
     """Parts that only a later release records are not held against an earlier run.
 
-    `more` holds the current values of whatever else was stored beside `origin_of`.
+    `more` holds the current values of whatever else was stored beside `origin_of`. `only` names
+    the parts to compare, if not all.
     """
     current = _plain_parts(problem, averages) | (more or {})
     functions = _functions(problem, averages)
     for name, part in stored.items():
+        if only is not None and name not in only:
+            continue
         if name not in functions:
             is_same = _same(part, current.get(name))
         elif format1.is_signature(part):
             is_same = format1.signature_matches(part, functions[name])
+        elif _NARROWED not in stored and functions[name].plain.is_potential:
+            is_same = matches_where_it_has_mass(functions[name], part)
         else:
             is_same = matches(functions[name], part)
         if not is_same:
@@ -53,7 +83,8 @@ def _plain_parts(problem: Problem, averages: bool) -> dict[str, Any]:
         "dtype or device": f"{problem.density.dtype} {problem.device.type}",
         "model": str(problem.density.layout),
         SUMMED_OUT: [*problem.density.discrete_names],
-        "data": _digest(*tensors_in(recipe.args, dict(sorted(recipe.kwargs.items())))),
+        _NARROWED: [*problem.density.narrowed_names],
+        "data": _digest_of_data(recipe),
         "initial distribution": [recipe.init is None, problem.probes],
         "shape of h": str(problem.h.layout) if averages else None,
     }
@@ -88,6 +119,10 @@ def _same(stored: Any, current: Any) -> bool:
             stored.cpu(), current.cpu(), rtol=format1.TOLERANCE[stored.dtype], atol=0
         )
     return type(stored) is type(current) and stored == current
+
+
+def _digest_of_data(recipe: Recipe) -> str:
+    return _digest(*tensors_in(recipe.args, dict(sorted(recipe.kwargs.items()))))
 
 
 def _digest(*parts: Tensor) -> str:

@@ -25,7 +25,7 @@ from ..tuning.window import with_window
 from . import format1, planning
 from .checkpoints import Checkpoints, Tuning
 from .dispatch import run_shards
-from .origin import describe, first_difference, origin_of
+from .origin import ARGUMENTS, arguments_of, describe, first_difference, origin_of
 from .shards import Shard, Task
 
 DEFAULT_NUM_PAIRS, DEFAULT_MAX_STEPS, DEFAULT_DRAW_BYTES = 256, 10_000, 2**28
@@ -95,6 +95,7 @@ class Run:
         problem, (estimates, layout, stored, _) = self._problem, contents_of(earlier)
         origin = dict(stored)
         problem.impose(origin.pop("limits", {}))
+        origin.pop(ARGUMENTS, None)
         difference = first_difference(origin, problem, True, self._kernel)
         if difference is None and format1.is_signature(origin["h"]):
             is_alike = layout == problem.h.layout and format1.h_matches(problem, estimates.measure)
@@ -252,7 +253,7 @@ class Run:
             raise did_not_meet(
                 times, self._max_steps, True, settings, self._request, flaw, spent, replicates
             )
-        origin = origin_of(problem, True, settings.starts) | self._kernel
+        origin = origin_of(problem, True, settings.starts) | self._kernel | arguments_of(problem)
         has_points = estimates.measure is not None
         return Result(
             estimates,

@@ -64,7 +64,7 @@ class _Visit(Substitute):
     """Gives the centrable sites to `visit`. With `stops`, the model ends after the last of them."""
 
     def __init__(self, model: ModelDensity, position: Tensor, stops: bool) -> None:
-        super().__init__(model.transforms, model.free_sites(position))
+        super().__init__(model.bijections, model.free_sites(position))
         self._names, self._stops = model.centrable_names, stops
         self._waiting = set(self._names)
 

@@ -1,108 +1,231 @@
-"""What a model says of its data and its discrete sites, given its continuous latents.
+"""What a model says of its data and its discrete sites, given the values of its other sites."""
 
-A posterior probability is the gradient of the summed-out density with respect to a term that is
-added for that value, which serves plates and Markov chains alike.
-"""
-
-from collections.abc import Mapping
-from typing import Any
+import functools
+import math
+from collections.abc import Collection, Mapping, Sequence
 
 import torch
+from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
-from torch.distributions import Transform
 
+from ..exceptions import first_line
+from . import enumeration, log_probs
 from . import pyro_sites as sites
-from .pyro_handlers import Substitute
-from .pyro_model import ModelDensity
+from .elimination import Elimination, Term
+from .enumeration import Enumerated
+from .pyro_handlers import values_in_support
+from .pyro_model import ModelCall
 from .pyro_sites import Site
+from .replaying import Discrete, Fix
 
-# Each of these costs a sum over all discrete sites.
-_MAX_SITES_LEFT_OUT = 8
+Values = Mapping[str, Tensor]
 
-
-class _Constrained(Substitute):
-    def continuous(self, site: Site, bijection: Transform) -> Tensor:
-        return self.unused.pop(site["name"]).clone()
+# An observation is left out by subtracting its term, which must therefore be finite. So no value
+# of a discrete site may lie more than this many nats below the best. Float64 then loses 1e-10.
+_DEEPEST_TERM = 1e6
 
 
 class Conditionals:
-    """Its methods take the constrained values of the latents, and run as users' code."""
+    """Its methods take the values of all other unobserved sites, and run as users' code.
 
-    def __init__(self, model: ModelDensity) -> None:
-        self._model = model
-        plain = model.run(
-            Substitute(model.transforms, model.free_sites(model.example), {}), model.example
-        )
+    Args:
+        names: The discrete sites.
+        example: Typical values, at which the model's structure is read.
+        ignored: Sites whose terms do not count.
+
+    Attributes:
+        sites: Those of one plain execution at the example.
+    """
+
+    def __init__(
+        self, call: ModelCall, names: Sequence[str], example: Values, ignored: Collection[str] = ()
+    ) -> None:
+        self._call, self.names, self._example = call, names, example
+        plain = self._plain({})
         self.sites: dict[str, Site] = {site["name"]: site for site in sites.density_sites(plain)}
-
-    def marginals(self, point: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """``[*site shape, K]`` for each discrete site."""
-        trace, names = self._trace(point), self._model.discrete_names
-        log_probs = self._log_probs(trace)
-        shapes = {name: _batch_shape(self.sites[name]) for name in names}
-        full = {x: torch.broadcast_shapes(_batch_shape(trace.nodes[x]), shapes[x]) for x in names}
-        weights = self._weights(trace, log_probs, full)
-        return {name: weights[name].reshape(-1, *shapes[name]).movedim(0, -1) for name in names}
-
-    def log_joint(self, point: Mapping[str, Tensor]) -> Tensor:
-        trace = self._trace(point)
-        return self._model.total(trace, self._model.log_probs(trace))
-
-    def log_likelihoods(self, point: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Of each observation; where discrete sites join them, given all the others."""
-        trace, names = self._trace(point), [x for x in self.sites if sites.is_data(self.sites[x])]
-        rank, log_probs = self._model.plate_nesting, self._log_probs(trace)
-        joined = [name for name in names if log_probs[name].shape[: -rank or None].numel() > 1]
-        found = {
-            name: sites.pointwise_log_prob(trace.nodes[name])
-            for name in names
-            if name not in joined
-        }
-        alone = [
-            x for x in joined if self._has_own_labels(x) and len(joined) <= _MAX_SITES_LEFT_OUT
+        self._rank = sites.batch_rank(plain)
+        self._counted = [
+            name
+            for name, site in self.sites.items()
+            if not (name in ignored or sites.is_derived(site))
         ]
-        shapes = {name: log_probs[name].shape for name in joined if name not in alone}
-        weights = self._weights(trace, log_probs, shapes) if shapes else {}
-        for name in joined:
-            log_prob = log_probs[name]
-            if name in alone:  # a posterior weight may underflow, but one without the site does not
-                without = log_probs | {name: torch.zeros_like(log_prob)}
-                terms = self._weights(trace, without, {name: log_prob.shape})[name].log() + log_prob
-                sign = 1
+        self._supports = {name: values_in_support(self.sites[name]["fn"]) for name in names}
+        try:
+            enumerated = self._enumerate(example)
+        except (ValueError, RuntimeError, IndexError, TypeError, AssertionError) as error:
+            reason = f"the model fails when given all its values at once ({first_line(error)})"
+            raise enumeration.cannot_sum_out([*names], reason) from error
+        self._influences = self._influences_in(enumerated)
+        self._idle = {name: self._idle_entries(enumerated, name) for name in enumerated.variables}
+
+    def check(self) -> None:
+        """Raise if enumeration does not mean what running the model means."""
+        trace = self._enumerate(self._example).trace
+        enumeration.check_enumeration(trace, [*self.names], self._plain)
+
+    @property
+    def parents(self) -> dict[str, set[str]]:
+        """For each site that counts, the other discrete sites that change its term."""
+        return {
+            name: {parent for parent, is_changed in changes.items() if is_changed.any()}
+            for name, changes in self._influences.items()
+        }
+
+    def idle_entries(self, name: str) -> Tensor | None:
+        """Which of a discrete site's entries are masked and change no term. None if none is."""
+        is_idle = self._idle.get(name)
+        return None if is_idle is None else self._over_batch(name, is_idle)
+
+    def marginals(self, values: Values) -> dict[str, Tensor]:
+        """The probabilities ``[*site shape, K]`` of each discrete site's values."""
+        enumerated = self._enumerate(values)
+        joint, found = self._joint(enumerated), {}
+        for name in self.names:
+            shape = sites.batch_shape_of(self.sites[name])
+            if name in enumerated.variables:
+                table = joint.log_marginal([name]).table.exp()
+                found[name] = torch.stack([self._over_batch(name, part) for part in table], -1)
             else:
-                terms = (weights[name].log() - log_prob).where(weights[name] > 0, -torch.inf)
-                sign = -1
-            total = sign * terms.logsumexp([*range(log_prob.ndim - rank)])
-            found[name] = total.reshape(
-                total.shape[total.ndim - len(_batch_shape(self.sites[name])) :]
-            )
-        return {name: found[name] for name in names}
+                found[name] = torch.ones(*shape, 1)
+        return found
 
-    def _has_own_labels(self, name: str) -> bool:
-        plates = {*self.sites[name]["cond_indep_stack"]}
-        others = ({*self.sites[other]["cond_indep_stack"]} for other in self._model.discrete_names)
-        return bool(plates) and all(plates <= each for each in others)
+    def draw(self, values: Values) -> dict[str, Tensor]:
+        """One joint draw of the discrete sites."""
+        indices, found = self._joint(self._enumerate(values)).draw(), {}
+        for name, support in self._supports.items():
+            if name not in indices:
+                found[name] = self.sites[name]["value"]
+            elif name in self._counting_from_zero:  # which needs no table, and so runs in lanes
+                found[name] = self._over_batch(name, indices[name]).to(support.dtype)
+            else:
+                found[name] = support[self._over_batch(name, indices[name])]
+        return found
 
-    def _trace(self, point: Mapping[str, Tensor]) -> Any:
-        values = {name: point[name] for name in self._model.layout.names or ()}
-        return self._model.run(_Constrained(self._model.transforms, values), self._model.example)
+    def log_joint(self, values: Values) -> Tensor:
+        """As Pyro defines it, with the discrete sites summed out."""
+        enumerated = self._enumerate(values)
+        return enumerated.eliminate(self._term(enumerated, x) for x in self._counted).total
 
-    def _log_probs(self, trace: Any) -> dict[str, Tensor]:
-        return {name: part.double() for name, part in self._model.log_probs(trace).items()}
+    def log_likelihoods(self, values: Values) -> dict[str, Tensor]:
+        """Of each observation; where discrete sites join them, given all the others."""
+        enumerated = self._enumerate(values)
+        pointwise, terms = {}, []
+        for name in self._counted:
+            site = enumerated.trace.nodes[name]
+            if not sites.is_data(site):
+                terms.append(self._term(enumerated, name))
+                continue
+            split_rank = log_probs.split_rank(site)
+            log_prob = log_probs.pointwise_log_prob(site).double()
+            term = pointwise[name] = _floored(enumerated.term(name, log_prob, split_rank))
+            table = term.table.flatten(-split_rank).sum(-1) if split_rank else term.table
+            terms.append(Term(term.names, table))
+        joint = enumerated.eliminate(terms)
+        return {
+            name: _reshaped(self._given_the_rest(term, joint), self.pointwise_shape(name))
+            for name, term in pointwise.items()
+        }
 
-    def _weights(
-        self, trace: Any, log_probs: dict[str, Tensor], shapes: Mapping[str, Any]
-    ) -> dict[str, Tensor]:
-        """The posterior probability of each entry of these sites' terms."""
-        with torch.enable_grad():
-            tilts = {
-                x: log_probs[x].new_zeros(shape).requires_grad_() for x, shape in shapes.items()
+    def pointwise_shape(self, name: str) -> torch.Size:
+        """That of a site's `log_likelihoods`."""
+        return self._pointwise_shapes[name]
+
+    def observed_entries(self, values: Values) -> dict[str, Tensor]:
+        """For each site with data, the entries that some value of the discrete sites unmasks."""
+        enumerated, found = self._enumerate(values), {}
+        for name, shape in self._pointwise_shapes.items():
+            is_observed = log_probs.observed_entries(enumerated.trace.nodes[name])
+            if is_observed is None:
+                is_observed = torch.ones((), dtype=torch.bool)
+            while is_observed.ndim > len(shape):
+                is_observed = is_observed.any(0)
+            found[name] = is_observed.expand(shape)
+        return found
+
+    def data(self, values: Values) -> dict[str, Tensor]:
+        """The observed values. One that depends on a discrete site has an axis for that."""
+        trace = self._enumerate(values).trace
+        return {name: trace.nodes[name]["value"].detach() for name in self._pointwise_shapes}
+
+    @functools.cached_property
+    def _pointwise_shapes(self) -> dict[str, torch.Size]:
+        data = {name: site for name, site in self.sites.items() if sites.is_data(site)}
+        return {name: log_probs.pointwise_log_prob(site).shape for name, site in data.items()}
+
+    @functools.cached_property
+    def _counting_from_zero(self) -> set[str]:
+        return {name for name, x in self._supports.items() if x.tolist() == [*range(len(x))]}
+
+    def _plain(self, indices: dict[str, Tensor]) -> Site:
+        return self._call.trace(Fix(self._example, False), Discrete(self.names, indices))
+
+    def _enumerate(self, values: Values) -> Enumerated:
+        handlers = Fix(values, False), Discrete(self.names), EnumMessenger(-1 - self._rank)
+        return Enumerated(self._call.trace(*handlers), self.names, self._rank)
+
+    def _term(self, enumerated: Enumerated, name: str) -> Term:
+        return enumerated.term(
+            name, log_probs.stated_log_prob(enumerated.trace.nodes[name]).double()
+        )
+
+    def _joint(self, enumerated: Enumerated) -> Elimination:
+        """A mask leaves idle entries flat. Here they follow their own distribution instead."""
+        terms = [self._term(enumerated, name) for name in self._counted]
+        for name, is_idle in self._idle.items():
+            if is_idle is not None:
+                site = enumerated.trace.nodes[name]
+                own = sites.core_of(site["fn"]).log_prob(site["value"]).double()
+                terms.append(enumerated.term(name, own.where(is_idle & ~own.isnan(), 0)))
+        return enumerated.eliminate(terms)
+
+    def _influences_in(self, enumerated: Enumerated) -> dict[str, dict[str, Tensor]]:
+        """By site and by other discrete site, in which rows that one changes its term."""
+        found: dict[str, dict[str, Tensor]] = {}
+        for name in self._counted:
+            names, table = self._term(enumerated, name) if self.names else Term((), torch.zeros(()))
+            found[name] = {
+                parent: (table != table.narrow(axis, 0, 1)).flatten(0, len(names) - 1).any(0)
+                for axis, parent in enumerate(names)
+                if parent != name
             }
-            tilted = log_probs | {name: log_probs[name] + tilt for name, tilt in tilts.items()}
-            total = self._model.total(trace, tilted)
-            return dict(zip(tilts, torch.autograd.grad(total, [*tilts.values()])))
+        return found
+
+    def _idle_entries(self, enumerated: Enumerated, name: str) -> Tensor | None:
+        is_counted = log_probs.counted(enumerated.trace.nodes[name])
+        if is_counted is None:
+            return None
+        while is_counted.ndim > self._rank:
+            is_counted = is_counted.any(0)
+        own_axes = enumerated.variables[name].axes
+        for changes in self._influences.values():
+            if name in changes:
+                is_changed = changes[name]
+                for axis in set(range(-self._rank, 0)) - own_axes:
+                    is_changed = is_changed.any(axis, keepdim=True)
+                is_counted = is_counted | is_changed
+        return None if is_counted.all() else ~is_counted
+
+    def _over_batch(self, name: str, table: Tensor) -> Tensor:
+        return _reshaped(table, sites.batch_shape_of(self.sites[name]))
+
+    def _given_the_rest(self, pointwise: Term, joint: Elimination) -> Tensor:
+        """The posterior mean of an inverse likelihood is the inverse of the one given the rest."""
+        if not pointwise.names:
+            return pointwise.table
+        posterior = joint.log_marginal(pointwise.names).table
+        posterior = posterior[(..., *[None] * (pointwise.table.ndim - posterior.ndim))]
+        return -Term(pointwise.names, posterior - pointwise.table).marginal(()).table
 
 
-def _batch_shape(site: Site) -> torch.Size:
-    shape = site["value"].shape
-    return shape[: len(shape) - len(site["fn"].event_shape)]
+def _floored(term: Term) -> Term:
+    if not term.names:
+        return term
+    best = term.table.flatten(0, len(term.names) - 1).amax(0)
+    return Term(term.names, term.table.maximum(best - _DEEPEST_TERM))
+
+
+def _reshaped(table: Tensor, shape: Sequence[int]) -> Tensor:
+    """Broadcast to `shape`, without the leading axes of size one that enumeration needed."""
+    surplus = max(0, table.ndim - len(shape))
+    assert math.prod(table.shape[:surplus]) == 1
+    return table.reshape(table.shape[surplus:]).expand(shape)

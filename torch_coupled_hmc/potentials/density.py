@@ -25,6 +25,8 @@ class Density(ABC):
     dtype: torch.dtype
     constrained_spans: Sequence[range] = ()  # known to pass through a bijection, such as exp
     discrete_names: Sequence[str] = ()  # the sites that are summed out
+    imputed_names: Sequence[str] = ()  # the continuous sites that obs_mask makes
+    narrowed_names: Sequence[str] = ()  # those mapped onto less than their declared support
     simplex_names: Sequence[str] = ()  # the sites whose bijection is stick-breaking
     centrable_names: Sequence[str] = ()  # in the order in which they are sampled
 

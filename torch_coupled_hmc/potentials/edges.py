@@ -5,29 +5,27 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from pyro.poutine import Trace
 from torch import Tensor
 from torch.distributions import Transform
 
-from .pyro_sites import density_sites, log_prob_of
 from .supports import Angle
 
 _TOLERATED_SHARE = 2e-3
 # Overflow can make a wall, which the chains stay just short of.
 _OVERSHOOT = 1.1
+# From a site's name and an unconstrained point to the log density without that site's term.
+TotalWithout = Callable[[str, dict[str, Tensor]], float]
 
 
 def clamped_sites(
-    free: dict[str, Tensor],
-    bijections: dict[str, Transform | None],
-    execute: Callable[[dict[str, Tensor]], Trace],
+    free: dict[str, Tensor], bijections: dict[str, Transform | None], total_without: TotalWithout
 ) -> list[str]:
     """`free` holds a batch of visited points. A site with no bijection is one that holds shares."""
     return [
         name
         for name, bijection in bijections.items()
         if (
-            _hides_a_slope(name, free, execute)
+            _hides_a_slope(name, free, total_without)
             if bijection is None
             else loses_points(bijection, free[name])
         )
@@ -50,9 +48,7 @@ def loses_points(bijection: Any, free: Tensor) -> bool:
     return _is_often(is_lost)
 
 
-def _hides_a_slope(
-    name: str, free: dict[str, Tensor], execute: Callable[[dict[str, Tensor]], Trace]
-) -> bool:
+def _hides_a_slope(name: str, free: dict[str, Tensor], total_without: TotalWithout) -> bool:
     """The site's own density is exact, but the others see its rounded value.
 
     That matters only if they still change as it reaches the clamp, and then stop.
@@ -65,8 +61,7 @@ def _hides_a_slope(
     def others(row: int, element: Tensor, distance: float) -> float:
         point = {key: values[row] for key, values in free.items()}
         point[name] = point[name].where(~element, point[name].sign() * distance)
-        sites = [site for site in density_sites(execute(point)) if site["name"] != name]
-        return sum(float(log_prob_of(site).detach().double().sum()) for site in sites)
+        return total_without(name, point)
 
     for side in (free[name] > edge, free[name] < -edge):
         for row in side.reshape(len(side), -1).any(1).nonzero()[:2, 0].tolist():

@@ -1,10 +1,10 @@
-"""Check that summing out discrete sites all at once means what running the model means.
+"""Sum out discrete sites, and check that doing so means what running the model means.
 
 Pyro gives each such site all its values on a new dimension. A model that mixes that dimension with
 another computes something else, and nothing raises.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -12,14 +12,61 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from ..exceptions import first_line
+from .elimination import CrossedPlates, Elimination, Term, Variable
 from .failures import is_numerical_failure
-from .pyro_sites import Site, UnsupportedModel, density_sites, log_prob_of
+from .log_probs import log_prob_of
+from .pyro_sites import Site, UnsupportedModel, density_sites, plates_of
 
 _NUM_EXECUTIONS = 8
 _REMEDY = (
     "Use it only inside its own plates, by broadcasting, torch.where and pyro.ops.indexing.Vindex; "
     "or sum it out by hand in a pyro.factor."
 )
+
+
+class Enumerated:
+    """A trace in which the discrete sites `names` have all their values, left of `rank` axes."""
+
+    def __init__(self, trace: Any, names: Sequence[str], rank: int) -> None:
+        self.trace, self.rank = trace, rank
+        self._by_id = _sites_by_id(trace, names)
+        self.variables = {}
+        for site in self._by_id.values():
+            axis = site["infer"]["_enumerate_dim"] - len(site["fn"].event_shape)
+            size = site["value"].shape[axis] if site["value"].ndim >= -axis else 1
+            if size > 1:  # a site with one value is no variable
+                self.variables[site["name"]] = Variable(size, plates_of(site))
+
+    def term(self, name: str, log_prob: Tensor, event_rank: int = 0) -> Term:
+        """A site's `log_prob` as a term. Its last `event_rank` axes are not the batch's."""
+        kept = self.rank + event_rank
+        shape = (1,) * (kept - log_prob.ndim) + tuple(log_prob.shape)
+        leading = shape[: len(shape) - kept]
+        ids = self.trace.nodes[name]["infer"].get("_dim_to_id", {})
+        sizes = {}
+        for axis, size in enumerate(leading, -len(leading) - self.rank):
+            if size > 1:
+                if ids.get(axis) not in self._by_id:
+                    reason = f"site {name!r} has a dimension that is in no plate"
+                    raise cannot_sum_out([*self.variables], reason)
+                sizes[self._by_id[ids[axis]]["name"]] = size
+        return Term(tuple(sizes), log_prob.reshape((*sizes.values(), *shape[len(leading) :])))
+
+    def eliminate(self, terms: Iterable[Term]) -> Elimination:
+        try:
+            return Elimination(self.variables, [*terms])
+        except CrossedPlates as crossing:
+            reason = "one site depends on both, and neither's plates contain the other's"
+            raise cannot_sum_out([*crossing.args], reason) from None
+
+
+def _sites_by_id(trace: Any, names: Sequence[str]) -> dict[int, Site]:
+    """By the numbers that Pyro gives their dimensions."""
+    by_id = {}
+    for name in names:
+        notes = trace.nodes[name]["infer"]
+        by_id[notes["_dim_to_id"][notes["_enumerate_dim"]]] = trace.nodes[name]
+    return by_id
 
 
 def cannot_sum_out(names: list[str], reason: str) -> UnsupportedModel:
@@ -42,11 +89,7 @@ def check_enumeration(
         execute: Runs the model at the same continuous point, with these indices into each
             discrete site's support. It draws and fills in those that are missing.
     """
-    by_id = {}
-    for name in names:
-        notes: Any = enumerated.nodes[name]["infer"]
-        by_id[notes["_dim_to_id"][notes["_enumerate_dim"]]] = enumerated.nodes[name]
-    varying = set()
+    by_id, varying = _sites_by_id(enumerated, names), set()
     for _ in range(_NUM_EXECUTIONS):
         indices: dict[str, Tensor] = {}
         try:
@@ -79,8 +122,8 @@ def _check_site(
         if found.ndim >= -dimension and found.shape[dimension] > 1
     }
     for dimension, parent in parents.items():
-        index, plates = indices[parent["name"]], _plates(parent)
-        if not plates.items() <= _plates(site).items():
+        index, plates = indices[parent["name"]], dict(plates_of(parent))
+        if not plates_of(parent) <= plates_of(site):
             reason = f"site {site['name']!r} depends on it from outside its plates"
             raise cannot_sum_out([parent["name"]], reason)
         if any(
@@ -92,10 +135,6 @@ def _check_site(
     if found.numel() != expected.numel() or not _are_close(found.flatten(), expected.flatten()):
         reason = f"site {site['name']!r} gets another density from all its values at once"
         raise cannot_sum_out([each["name"] for each in parents.values()] or everything, reason)
-
-
-def _plates(site: Site) -> dict[int, str]:
-    return {frame.dim: frame.name for frame in site["cond_indep_stack"] if frame.vectorized}
 
 
 def _are_close(first: Any, second: Any) -> bool:

@@ -7,7 +7,9 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from ..exceptions import first_line
-from .pyro_sites import Site, core_of, density_sites, is_data, log_prob_of
+from .guards import bad_parameters
+from .log_probs import log_prob_of
+from .pyro_sites import Site, core_of, density_sites, is_data
 
 
 def explain_error(trace: Trace) -> str:
@@ -40,25 +42,29 @@ def _remedy(site: Site) -> str:
     return ""
 
 
-def explain_non_finite(trace: Trace, position: Tensor, enumerates: bool) -> str:
+def explain_non_finite(trace: Trace, position: Tensor, rank: int) -> str:
+    """Any axes to the left of the last `rank` hold the values of discrete sites."""
     for site in density_sites(trace):
-        name, total = site["name"], log_prob_of(site).sum()
+        name, log_prob = site["name"], log_prob_of(site)
+        while log_prob.ndim > rank:  # one possible value is enough
+            log_prob = log_prob.amax(0)
+        total = log_prob.sum()
         if total.isnan():
             return (
                 f"The log density of site {name!r} is NaN: look for NaN in its inputs, or for "
                 "invalid parameters. "
             )
-        if total.isinf() and not enumerates:
+        if total.isinf():
+            is_bad = bad_parameters(core_of(site["fn"]))
+            if is_bad is not None and is_bad.any():
+                return f"A parameter of site {name!r} is out of range: constrain it. "
             return f"The log density of site {name!r} is {total.item()}: check its support. "
         if total.requires_grad:
             (slope,) = torch.autograd.grad(
                 total, position, retain_graph=True, materialize_grads=True
             )
             if not slope.isfinite().all():
-                if is_data(site) and site["value"].isnan().any():
-                    cause = "NaN data does this even under a mask: fill it with nan_to_num"
-                else:
-                    cause = "look for a root, log or division at zero, or NaN that a mask hides"
+                cause = "look for a root, log or division at zero, or NaN in a masked covariate"
                 return f"The gradient of site {name!r} is not finite; {cause}. "
     return ""
 

@@ -1,6 +1,6 @@
 """Effect handlers that decide the values of a model's latent sites."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -11,14 +11,23 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from .families import is_centrable
-from .pyro_sites import Site, UnsupportedModel, check_subsampling
-from .supports import Angle, bijection_for, holds_shares, is_simplex, shares_at
+from .pyro_sites import Site, UnsupportedModel, check_subsampling, is_imputed
+from .supports import (
+    Angle,
+    Bijections,
+    bijection_for,
+    holds_shares,
+    is_simplex,
+    onto_real_support,
+    shares_at,
+)
 
 
 class _LatentHandler(Messenger):
-    def __init__(self, transforms: Mapping[str, Transform]) -> None:
+    def __init__(self, bijections: Bijections) -> None:
         super().__init__()
-        self.transforms = transforms
+        self.transforms, self._maps_real_supports = bijections
+        self.narrowed: list[str] = []  # the sites that are mapped onto their real support
         self.whereabouts, self.discrete_names = "", list[str]()
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -37,7 +46,13 @@ class _LatentHandler(Messenger):
     def _bijection(self, site: Site) -> Transform:
         """Built at every visit, because a support may depend on other latents."""
         if site["name"] in self.transforms:
+            site["has_given_transform"] = True  # so its value may lie outside the support
             return self.transforms[site["name"]].inv
+        # After a discrete site, the real support may differ from one of its values to the next.
+        may_narrow = self._maps_real_supports and not self.discrete_names
+        if may_narrow and (bijection := onto_real_support(site)) is not None:
+            self.narrowed.append(site["name"])
+            return bijection
         return bijection_for(site)
 
     def discrete(self, site: Any) -> None:
@@ -50,16 +65,15 @@ class _LatentHandler(Messenger):
 class Survey(_LatentHandler):
     """Finds the latent sites. `choose` gives a constrained value, or None for a random one."""
 
-    def __init__(
-        self, transforms: Mapping[str, Transform], choose: Callable[[Site], Tensor | None]
-    ) -> None:
-        super().__init__(transforms)
+    def __init__(self, bijections: Bijections, choose: Callable[[Site], Tensor | None]) -> None:
+        super().__init__(bijections)
         self.choose = choose
         self.unconstrained: dict[str, Tensor] = {}
         self.angles: list[str] = []
         self.constrained: list[str] = []
         self.simplexes: list[str] = []
         self.centrable: list[str] = []
+        self.imputed: list[str] = []
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         value = self.choose(site)
@@ -72,6 +86,8 @@ class Survey(_LatentHandler):
         if site["name"] not in self.transforms:
             self.simplexes += [site["name"]] * is_simplex(bijection)
             self.centrable += [site["name"]] * is_centrable(site)
+        if is_imputed(site):
+            self.imputed.append(site["name"])
         self.unconstrained[site["name"]] = free.detach()
         value = bijection(free.detach().requires_grad_())
         self.constrained += [site["name"]] * (value.grad_fn is not None)
@@ -94,14 +110,14 @@ class Substitute(_LatentHandler):
 
     def __init__(
         self,
-        transforms: Mapping[str, Transform],
+        bijections: Bijections,
         free: dict[str, Tensor],
         indices: dict[str, Tensor] | None = None,
     ) -> None:
-        super().__init__(transforms)
+        super().__init__(bijections)
         self.unused, self._indices = dict(free), indices
         self.log_jacobians: list[Tensor] = []
-        self.bijections: dict[str, Transform | None] = {}
+        self.used: dict[str, Transform | None] = {}  # the bijection of each site
 
     @property
     def enumerates(self) -> bool:
@@ -109,12 +125,9 @@ class Substitute(_LatentHandler):
 
     def discrete(self, site: Any) -> None:
         if self._indices is None:
-            site["infer"] = site["infer"] | {"enumerate": "parallel", "expand": False}
+            use_all_values(site)
         else:
-            law = site["fn"]
-            support = law.enumerate_support(expand=False).reshape(-1, *law.event_shape)
-            index = torch.randint(len(support), law.batch_shape, device=support.device)
-            site["value"], self._indices[site["name"]] = support[index], index
+            pick_at_random(site, self._indices)
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         if site["name"] not in self.unused:
@@ -123,9 +136,9 @@ class Substitute(_LatentHandler):
         if site["name"] not in self.transforms and holds_shares(site):
             value, log_jacobian, site["core_log_prob"] = shares_at(site, free)
             self.log_jacobians.append(log_jacobian.sum())
-            self.bijections[site["name"]] = None
+            self.used[site["name"]] = None
             return value.clone()
-        self.bijections[site["name"]] = bijection
+        self.used[site["name"]] = bijection
         value = bijection(free)
         if value.ndim > free.ndim + bijection.codomain.event_dim - bijection.domain.event_dim:
             raise UnsupportedModel(
@@ -135,6 +148,24 @@ class Substitute(_LatentHandler):
         self.log_jacobians.append(bijection.log_abs_det_jacobian(free, value).sum())
         # The copy lets the model write to the value, and cannot be found in a transform's cache.
         return value.clone()
+
+
+def values_in_support(law: Any) -> Tensor:
+    """``[K, *event shape]``."""
+    return law.enumerate_support(expand=False).reshape(-1, *law.event_shape)
+
+
+def use_all_values(site: Site) -> None:
+    """Ask Pyro's `EnumMessenger` to enumerate the site."""
+    site["infer"] = site["infer"] | {"enumerate": "parallel", "expand": False}
+
+
+def pick_at_random(site: Site, indices: dict[str, Tensor]) -> None:
+    """Give a discrete site any value, and note its place in the support in `indices`."""
+    support = values_in_support(site["fn"])
+    index = torch.randint(len(support), site["fn"].batch_shape, device=support.device)
+    site["value"] = support[index]
+    indices[site["name"]] = index
 
 
 def changing_sites(name: str) -> UnsupportedModel:

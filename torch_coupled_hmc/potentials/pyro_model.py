@@ -5,11 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
-from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.enum_messenger import EnumMessenger
-from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
-from torch.distributions import Transform
 
 from ..compiler import is_bad_operand
 from ..exceptions import first_line
@@ -18,9 +15,10 @@ from . import pyro_sites as sites
 from .density import Density
 from .failures import is_numerical_failure
 from .layout import Layout, Point
+from .log_probs import check_data, check_is_tensor, log_prob_of
 from .placement import Placement, leading_device, widest_dtype
 from .pyro_handlers import Substitute, Survey, changing_sites
-from .supports import on_unit_circle
+from .supports import Bijections, on_unit_circle
 
 _SURVEY_ATTEMPTS = 100
 
@@ -48,13 +46,14 @@ class ModelDensity(Density):
     def __init__(
         self,
         call: ModelCall,
-        transforms: Mapping[str, Transform],
+        bijections: Bijections,
         max_plate_nesting: int | None,
         placement: Placement,
         init_strategy: Callable[..., Any] | None = None,
         seed: int = 0,
     ) -> None:
-        self._given, self.transforms, self.placement = call, transforms, placement
+        self._given, self.bijections, self.placement = call, bijections, placement
+        self.transforms = bijections.transforms
         self.refresh()
         with placement.user_code(seed):
             survey, trace = self.survey(init_strategy)
@@ -67,11 +66,16 @@ class ModelDensity(Density):
             self._site_dtypes = {name: placement.dtype or v.dtype for name, v in latents.items()}
             self.discrete_names, self._angles = survey.discrete_names, survey.angles
             self.simplex_names, self.centrable_names = survey.simplexes, survey.centrable
+            self.narrowed_names, self.imputed_names = survey.narrowed, survey.imputed
             spans = dict(zip(self.layout.names or (), self.layout.spans))
             self.constrained_spans = [spans[name] for name in survey.constrained]
-            self.plate_nesting = max(max_plate_nesting or 0, batch_rank(trace))
+            self.plate_nesting = max(max_plate_nesting or 0, sites.batch_rank(trace))
             self.example = self.layout.flatten(latents).to(self.device, self.dtype)
-            self._reported = self._reported_sites(trace, set(latents))
+            varying = self.check_enumeration(self.example)
+            for site in filter(sites.is_data, sites.density_sites(trace)):
+                if site["name"] not in varying:
+                    check_data(site, bool(self.discrete_names))
+            self._reported = _reported_sites(trace, set(latents), varying)
 
     def refresh(self) -> None:
         self.call: ModelCall = self.placement.convert(self._given)
@@ -79,7 +83,7 @@ class ModelDensity(Density):
     def survey(self, strategy: Callable[..., Any] | None) -> tuple[Survey, poutine.Trace]:
         """Run the model with values from `strategy`, trying again if a factorisation fails."""
         for _ in range(_SURVEY_ATTEMPTS):
-            survey = Survey(self.transforms, strategy or (lambda site: None))
+            survey = Survey(self.bijections, strategy or (lambda site: None))
             try:
                 return survey, self.call.trace(survey)
             except Exception as error:
@@ -109,16 +113,7 @@ class ModelDensity(Density):
                 f"{sorted(survey.unconstrained)}."
             )
         for site in filter(sites.is_data, sites.density_sites(trace)):
-            sites.check_data(site, bool(survey.discrete_names))
-
-    def _reported_sites(self, surveyed: poutine.Trace, latents: set[str]) -> list[str]:
-        """Latent and derived sites, but for those that depend on a discrete one."""
-        varying = self.check_enumeration(self.example)
-        return [
-            site["name"]
-            for site in sites.density_sites(surveyed)
-            if site["name"] in latents or (sites.is_derived(site) and site["name"] not in varying)
-        ]
+            check_is_tensor(site)
 
     def check_enumeration(self, position: Tensor) -> set[str]:
         """Returns the sites whose values depend on a discrete one."""
@@ -137,7 +132,7 @@ class ModelDensity(Density):
     def _execute(
         self, position: Tensor, indices: dict[str, Tensor] | None = None
     ) -> tuple[Any, Substitute]:
-        substitute = Substitute(self.transforms, self.free_sites(position), indices)
+        substitute = Substitute(self.bijections, self.free_sites(position), indices)
         return self.run(substitute, position), substitute
 
     def run(self, substitute: Substitute, position: Tensor) -> Any:
@@ -170,23 +165,20 @@ class ModelDensity(Density):
         return -sum(substitute.log_jacobians, self.total(trace, self.log_probs(trace)))
 
     def log_probs(self, trace: Any) -> dict[str, Tensor]:
-        found = sites.density_sites(trace)
-        if self.discrete_names:
-            return {
-                site["name"]: _summed_outside_plates(site, self.plate_nesting) for site in found
-            }
-        return {site["name"]: sites.log_prob_of(site) for site in found}
+        return {site["name"]: log_prob_of(site) for site in sites.density_sites(trace)}
 
     def total(self, trace: Any, log_probs: Mapping[str, Tensor]) -> Tensor:
         """Of these terms for the trace's sites, with the discrete ones summed out."""
         if not self.discrete_names:
             first, *rest = (log_prob.sum() for log_prob in log_probs.values())
             return sum(rest, first)
-        trace = prune_subsample_sites(trace)
-        for name, log_prob in log_probs.items():
-            site = trace.nodes[name] = trace.nodes[name] | {"mask": None, "packed": {}}
-            site.update(log_prob=log_prob, unscaled_log_prob=log_prob)
-        return TraceEinsumEvaluator(trace, True, self.plate_nesting).log_prob(trace)
+        enumerated = enumeration.Enumerated(trace, self.discrete_names, self.plate_nesting)
+        terms = [
+            enumerated.term(name, log_prob)
+            for name, log_prob in log_probs.items()
+            if not sites.is_derived(trace.nodes[name])
+        ]
+        return enumerated.eliminate(terms).total
 
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
         trace, _ = self._execute(position)
@@ -222,14 +214,16 @@ class ModelDensity(Density):
         }
 
     def clamped_sites(self, positions: Tensor) -> list[str]:
-        return edges.clamped_sites(
-            self.free_sites(positions),
-            self._execute(positions[-1])[1].bijections,
-            lambda point: self._execute(self.layout.flatten(point))[0],
-        )
+        def total_without(name: str, point: dict[str, Tensor]) -> float:
+            trace = self._execute(self.layout.flatten(point))[0]
+            terms = {x: part.detach().double() for x, part in self.log_probs(trace).items()}
+            return float(self.total(trace, terms | {name: torch.zeros_like(terms[name])}))
+
+        bijections = self._execute(positions[-1])[1].used
+        return edges.clamped_sites(self.free_sites(positions), bijections, total_without)
 
     def explain_error(self, position: Tensor) -> str:
-        substitute = Substitute(self.transforms, self.free_sites(position), indices={})
+        substitute = Substitute(self.bijections, self.free_sites(position), indices={})
         try:
             return pyro_diagnosis.explain_error(self.call.trace(substitute))
         except Exception as error:
@@ -238,25 +232,16 @@ class ModelDensity(Density):
     def explain_non_finite(self, position: Tensor) -> str:
         position = position.detach().requires_grad_()
         trace = self._execute(position)[0]
-        return pyro_diagnosis.explain_non_finite(trace, position, bool(self.discrete_names))
+        return pyro_diagnosis.explain_non_finite(trace, position, self.plate_nesting)
 
     def explain_randomness(self, position: Tensor) -> str:
         return pyro_diagnosis.explain_randomness(lambda: self._execute(position)[0])
 
 
-def batch_rank(trace: poutine.Trace) -> int:
-    """Of all sites, in a plate or not. Enumeration takes the dimensions to the left of these."""
-    ranks = [0]
-    for site in sites.density_sites(trace):
-        ranks += [-frame.dim for frame in site["cond_indep_stack"] if frame.vectorized]
-        ranks.append(len(getattr(site["fn"], "batch_shape", ())))
-        ranks.append(site["value"].ndim - len(getattr(site["fn"], "event_shape", ())))
-    return max(ranks)
-
-
-def _summed_outside_plates(site: sites.Site, rank: int) -> Tensor:
-    """Pyro's contraction knows only the dimensions of plates and of enumerated sites."""
-    log_prob = sites.log_prob_of(site)
-    plates = {frame.dim for frame in site["cond_indep_stack"]}
-    others = [axis for axis in range(-min(rank, log_prob.ndim), 0) if axis not in plates]
-    return log_prob.sum(others, keepdim=True) if others else log_prob
+def _reported_sites(surveyed: poutine.Trace, latents: set[str], varying: set[str]) -> list[str]:
+    """Latent and derived sites, but for those `varying` with a discrete one."""
+    return [
+        site["name"]
+        for site in sites.density_sites(surveyed)
+        if site["name"] in latents or (sites.is_derived(site) and site["name"] not in varying)
+    ]

@@ -1,17 +1,14 @@
 """What the sites of a Pyro model are, and which of them cannot be sampled."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import pyro.distributions as dist
-import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution, MaskedDistribution
-from pyro.distributions.util import scale_and_mask, sum_rightmost
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_factor, site_is_subsample
 from torch import Tensor
-from torch.distributions import Independent, constraints
+from torch.distributions import Independent
 
 Site = Any  # Pyro's own type for a message does not let us index it freely
 
@@ -30,20 +27,49 @@ def density_sites(trace: Trace) -> Iterator[Site]:
             yield site
 
 
-def _layers(distribution: Any) -> list[Any]:
+def layers_of(distribution: Any) -> list[Any]:
     """A distribution and those inside it that `mask`, `expand` and `to_event` have wrapped."""
-    if isinstance(distribution, Independent | MaskedDistribution | ExpandedDistribution):
-        return [distribution, *_layers(distribution.base_dist)]
+    # A subclass with a density of its own is no mere wrapper.
+    wrappers = Independent, MaskedDistribution, ExpandedDistribution
+    if any(getattr(type(distribution), "log_prob", None) is each.log_prob for each in wrappers):
+        return [distribution, *layers_of(distribution.base_dist)]
     return [distribution]
 
 
 def core_of(distribution: Any) -> Any:
-    return _layers(distribution)[-1]
+    return layers_of(distribution)[-1]
+
+
+def own_masks_of(distribution: Any) -> list[Any]:
+    layers = layers_of(distribution)
+    return [layer._mask for layer in layers if isinstance(layer, MaskedDistribution)]
 
 
 def masks_of(site: Site) -> list[Tensor | bool]:
-    inner = [layer._mask for layer in _layers(site["fn"]) if isinstance(layer, MaskedDistribution)]
+    inner = own_masks_of(site["fn"])
     return inner if site["mask"] is None else [*inner, site["mask"]]
+
+
+def plates_of(site: Site) -> frozenset[tuple[int, str]]:
+    """The batch axis and the name of each vectorised plate that the site is in."""
+    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+    return frozenset((frame.dim, frame.name) for frame in frames)
+
+
+def batch_shape_of(site: Site) -> tuple[int, ...]:
+    """That of the site's value."""
+    shape = site["value"].shape
+    return tuple(shape[: len(shape) - len(site["fn"].event_shape)])
+
+
+def batch_rank(trace: Trace) -> int:
+    """Of all sites, in a plate or not. Enumeration takes the dimensions to the left of these."""
+    ranks = [0]
+    for site in density_sites(trace):
+        ranks += [-axis for axis, _ in plates_of(site)]
+        ranks.append(len(getattr(site["fn"], "batch_shape", ())))
+        ranks.append(site["value"].ndim - len(getattr(site["fn"], "event_shape", ())))
+    return max(ranks)
 
 
 def plates_by_axis(site: Site) -> dict[int, tuple[str, int]]:
@@ -54,50 +80,12 @@ def plates_by_axis(site: Site) -> dict[int, tuple[str, int]]:
     return {rank - event_rank + frame.dim: (frame.name, frame.size) for frame in frames}
 
 
-def pointwise_log_prob(site: Site) -> Tensor:
-    """Without the sums that `to_event` asks for."""
-    log_prob, num_summed = core_of(site["fn"]).log_prob(site["value"]), 0
-
-    def widened(factor: Any) -> Any:
-        return factor[(..., *[None] * num_summed)] if isinstance(factor, Tensor) else factor
-
-    for layer in reversed(_layers(site["fn"])):
-        if isinstance(layer, Independent):
-            num_summed += layer.reinterpreted_batch_ndims
-        elif isinstance(layer, MaskedDistribution):
-            log_prob = scale_and_mask(log_prob, mask=widened(layer._mask))
-    return scale_and_mask(log_prob, widened(site["scale"]), widened(site["mask"]))
-
-
-def log_prob_of(site: Site) -> Tensor:
-    if "core_log_prob" in site:  # see supports.holds_shares
-        log_prob = _through_layers(site["fn"], site["core_log_prob"])
-    else:
-        log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-    if is_data(site) and tensor_bounds(site):
-        # Without validation, Pareto and its like give a finite density beyond their bounds.
-        log_prob = torch.where(outside_support(site), -math.inf, log_prob)
-    if is_imputed(site):
-        # Its masked entries feed nothing and would drift for ever; their own law holds them.
-        return torch.where(site["mask"], site["scale"] * log_prob, log_prob)
-    return scale_and_mask(log_prob, site["scale"], site["mask"])
-
-
-def _through_layers(distribution: Any, log_prob: Tensor) -> Tensor:
-    for layer in reversed(_layers(distribution)):
-        if isinstance(layer, Independent):
-            log_prob = sum_rightmost(log_prob, layer.reinterpreted_batch_ndims)
-        elif isinstance(layer, MaskedDistribution):
-            log_prob = scale_and_mask(log_prob, mask=layer._mask)
-    return log_prob
-
-
 def is_derived(site: Site) -> bool:
     """Whether the site is a `pyro.deterministic` one, or a latent that a reparam has replaced."""
     return (
         site["is_observed"]
         and isinstance(core_of(site["fn"]), dist.Delta)
-        and (any(getattr(layer, "_mask", None) is False for layer in _layers(site["fn"])))
+        and (any(getattr(layer, "_mask", None) is False for layer in layers_of(site["fn"])))
     )
 
 
@@ -105,53 +93,32 @@ def is_data(site: Site) -> bool:
     return site["is_observed"] and not (site_is_factor(site) or is_derived(site))
 
 
-def is_imputed(site: Site) -> bool:
-    """Whether it is the continuous latent that ``obs_mask`` makes for the missing data."""
-    return (
-        site["name"].endswith("_unobserved")
-        and isinstance(site["mask"], Tensor)
-        and not (site["is_observed"] or site["fn"].has_enumerate_support)
-    )
-
-
-def _support(site: Site) -> Any:
+def is_enumerable(site: Site) -> bool:
+    """Whether it has finitely many values, which are the same in every row."""
+    if not getattr(site["fn"], "has_enumerate_support", False):
+        return False
     try:
-        support = core_of(site["fn"]).support
-    except NotImplementedError:
-        return None
-    return None if support is None or constraints.is_dependent(support) else support
+        site["fn"].enumerate_support(expand=False)
+    except NotImplementedError:  # a Binomial with several total counts
+        return False
+    return True
 
 
-def tensor_bounds(site: Site) -> list[Tensor]:
-    return bounds_of(_support(site))
+def is_step(site: Site) -> bool:
+    """Whether it is in a `pyro.markov` loop or a sequential plate."""
+    is_sequential = any(not frame.vectorized for frame in site["cond_indep_stack"])
+    return is_sequential or "_markov_scope" in site["infer"]
 
 
-def bounds_of(support: Any) -> list[Tensor]:
-    """Those that are parameters, and so may depend on latents."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    bounds = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
-    return [bound for bound in bounds if isinstance(bound, Tensor)]
+def holds_missing_values(site: Site) -> bool:
+    """Whether it is the latent that ``obs_mask`` makes for the missing data."""
+    is_named_so = site["name"].endswith("_unobserved")
+    return is_named_so and isinstance(site["mask"], Tensor) and not site["is_observed"]
 
 
-def outside_support(site: Site) -> Tensor:
-    """For each element of the site's batch, whether unmasked data lies outside the support."""
-    layers = _layers(site["fn"])
-    support, value = _support(site), site["value"]
-    is_waived = layers[-1]._validate_args is False
-    if support is None or is_waived or isinstance(layers[-1], _ACCEPT_NAN):
-        return torch.zeros((), dtype=torch.bool, device=value.device)
-    is_outside = ~support.check(value)
-    for layer in reversed(layers):
-        if isinstance(layer, MaskedDistribution):
-            is_outside = is_outside & layer._mask
-        elif isinstance(layer, Independent):
-            for _ in range(min(layer.reinterpreted_batch_ndims, is_outside.ndim)):
-                is_outside = is_outside.any(-1)
-    return is_outside if site["mask"] is None else is_outside & site["mask"]
-
-
-_ACCEPT_NAN = (dist.NanMaskedNormal, dist.NanMaskedMultivariateNormal)
+def is_imputed(site: Site) -> bool:
+    """Whether it holds missing values that the chains sample, and do not sum out."""
+    return holds_missing_values(site) and not site["fn"].has_enumerate_support
 
 
 def check_subsampling(site: Site) -> None:
@@ -160,25 +127,4 @@ def check_subsampling(site: Site) -> None:
         raise UnsupportedModel(
             f"Plate {site['name']!r} subsamples its data, which makes the potential random. "
             "Remove subsample_size."
-        )
-
-
-def check_data(site: Site, has_discrete_latents: bool) -> None:
-    if not isinstance(site["value"], Tensor):
-        raise UnsupportedModel(
-            f"Site {site['name']!r} observes a {type(site['value']).__name__}. "
-            "Convert it with torch.as_tensor."
-        )
-    if site["value"].requires_grad or not outside_support(site).any():
-        return
-    if site["value"].isnan().any():
-        raise UnsupportedModel(
-            f"Site {site['name']!r} observes NaN. Drop those rows, or mask them with "
-            "poutine.mask and fill them with nan_to_num."
-        )
-    if not any(bound.requires_grad or has_discrete_latents for bound in tensor_bounds(site)):
-        raise UnsupportedModel(
-            f"Site {site['name']!r} observes data outside the support of its "
-            f"{type(_layers(site['fn'])[-1]).__name__} distribution, {_support(site)}. Correct "
-            "the data or the distribution, or give it validate_args=False if this is meant."
         )

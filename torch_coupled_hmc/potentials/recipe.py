@@ -34,6 +34,7 @@ from .starts import (
     flatten_given,
     sample_init,
 )
+from .supports import Bijections
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Recipe:
     """All that the user said of the target, from which any process can make the `Problem`.
 
     One of the first two is set. `is_one_chain` means that it runs under `pyro.infer.MCMC`.
+    `maps_real_supports` is as in `Bijections`, and is given only to match a stored run.
     """
 
     model: Callable[..., Any] | None
@@ -57,6 +59,14 @@ class Recipe:
     placement: Placement = field(default_factory=Placement)
     seed: int = 0
     is_one_chain: bool = False
+    maps_real_supports: bool | None = None
+
+    @property
+    def bijections(self) -> Bijections:
+        if self.maps_real_supports is not None:
+            return Bijections(self.transforms, self.maps_real_supports)
+        # The user's points are in Pyro's unconstrained space, which follows the declared supports.
+        return Bijections(self.transforms, self.init is None and self.initial_params is None)
 
     @property
     def setup_seed(self) -> int:
@@ -101,7 +111,7 @@ def _placed_density(recipe: Recipe, placement: Placement, given: list[Tensor]) -
     call = ModelCall(recipe.model, recipe.args, recipe.kwargs)
 
     def site_values() -> list[Tensor]:
-        trace = call.trace(Survey(recipe.transforms, lambda site: None))
+        trace = call.trace(Survey(recipe.bijections, lambda site: None))
         return [site["value"] for site in density_sites(trace)]
 
     if placement.device is None and (device := accelerator_used_by(site_values)):
@@ -122,7 +132,7 @@ def _model_density(
 
     def build(dtype: torch.dtype | None) -> ModelDensity:
         options = recipe.max_plate_nesting, replace(placement, dtype=dtype), recipe.init_strategy
-        return ModelDensity(call, recipe.transforms, *options, seed)
+        return ModelDensity(call, recipe.bijections, *options, seed)
 
     if placement.dtype is not None:
         return build(placement.dtype)

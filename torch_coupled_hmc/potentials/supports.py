@@ -1,7 +1,8 @@
 """From unconstrained values to a site's support, where torch's own map is missing or loses mass."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import pyro.distributions as dist
 import torch
@@ -17,7 +18,59 @@ from torch.distributions import (
 )
 from torch.nn.functional import logsigmoid, pad
 
-from .pyro_sites import Site, UnsupportedModel, bounds_of, core_of
+from . import guards
+from .log_probs import bounds_of
+from .pyro_sites import Site, UnsupportedModel, core_of
+
+
+class Bijections(NamedTuple):
+    """How the latent sites are mapped from the unconstrained space.
+
+    Attributes:
+        transforms: The user's own, which lead the other way, as in Pyro.
+        maps_real_supports: Whether to use `onto_real_support` where it applies. If not, a chain
+            meets a wall at the edge of the real support.
+    """
+
+    transforms: Mapping[str, Transform]
+    maps_real_supports: bool
+
+
+def onto_real_support(site: Site) -> Transform | None:
+    """A bijection for a `TransformedDistribution` that declares more support than it has.
+
+    None for any other site, and where some transform is no bijection.
+    """
+    base, chain = core_of(site["fn"]), list[Transform]()
+    while _declares_its_last_image(base):
+        chain = guards.flat_transforms(base.transforms) + chain
+        base = core_of(base.base_dist)
+    support = guards.support_of(base)
+    if support is None or support.is_discrete or not all(each.bijective for each in chain):
+        return None
+    images = [support, *(each.codomain for each in chain)]
+    if not any(_is_narrower(image, each.domain) for image, each in zip(images, chain)):
+        return None
+    try:
+        return transforms.ComposeTransform([biject_to(support), *chain])
+    except NotImplementedError:
+        return None
+
+
+def _declares_its_last_image(law: Any) -> bool:
+    plain = torch.distributions.TransformedDistribution
+    is_transformed = isinstance(law, plain)
+    return is_transformed and type(law).support is plain.support and "support" not in vars(law)
+
+
+def _is_narrower(image: Any, domain: Any) -> bool:
+    """Whether the `image` lacks some of the `domain`, other than an end point."""
+    image, domain = guards.innermost(image), guards.innermost(domain)
+    if image is domain or image is constraints.real:
+        return False
+    if bounds_of(image) or bounds_of(domain) or image.event_dim != domain.event_dim:
+        return True
+    return guards.bounds_on_entries(image) != guards.bounds_on_entries(domain)
 
 
 def bijection_for(site: Site) -> Transform:
@@ -145,8 +198,10 @@ def shares_at(site: Site, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         log_share, log_rest = logsigmoid(free), logsigmoid(-free)
         log_beta = first.lgamma() + second.lgamma() - (first + second).lgamma()
         log_density = (first - 1) * log_share + (second - 1) * log_rest - log_beta
+        log_density = guards.without_density(log_density, guards.bad_parameters(core))
         return free.sigmoid().clamp(limits.tiny, 1 - limits.eps), log_share + log_rest, log_density
     log_shares, weights = log_shares_at(free), core.concentration
     log_beta = weights.lgamma().sum(-1) - weights.sum(-1).lgamma()
     log_density = ((weights - 1) * log_shares).sum(-1) - log_beta
+    log_density = guards.without_density(log_density, guards.bad_parameters(core))
     return log_shares.exp().clamp(min=limits.tiny), log_shares, log_density

@@ -1,0 +1,97 @@
+"""Recover the model and the data of the run that made a result."""
+
+import functools
+import warnings
+from collections.abc import Collection
+from dataclasses import replace
+
+from ..exceptions import SlowPathWarning
+from ..execution import arguments
+from ..execution.origin import ARGUMENTS, SUMMED_OUT, as_in, first_difference, has_same_data
+from ..potentials.placement import Placement
+from ..potentials.problem import Problem
+from ..potentials.pyro_model import ModelCall, ModelDensity
+from ..potentials.recipe import Recipe
+from ..results.result import Result, contents_of
+
+
+def problem_of(recipe: Recipe, result: Result) -> Problem:
+    """It must be the one that the result is of."""
+    origin, dtype = contents_of(result)[2], result.meeting_times.dtype
+    recipe = as_in(origin, recipe)
+    problem = Problem(recipe, origin.get("limits"))
+    if problem.density.dtype != dtype:
+        placement = replace(recipe.placement, dtype=dtype)
+        problem = Problem(replace(recipe, placement=placement), origin.get("limits"))
+    if first_difference(origin, problem, False, only=("model", "model or data")):
+        raise ValueError(
+            "This result is of another model, or of other data. Pass the arguments of the run that "
+            "made it; only predict takes new ones."
+        )
+    return problem
+
+
+class Provenance:
+    """The run's own model, as far as a result and a call that may be new can supply it."""
+
+    def __init__(self, recipe: Recipe, result: Result) -> None:
+        self._recipe, self._result = recipe, result
+        self._origin = contents_of(result)[2]
+
+    @functools.cached_property
+    def seems_to_have_these_arguments(self) -> bool:
+        """Only `model` can tell whether the model's closures are the same too."""
+        if ARGUMENTS not in self._origin:
+            return has_same_data(self._origin, self._recipe)
+        record = arguments.to_record((self._recipe.args, self._recipe.kwargs))
+        return arguments.are_same(self._origin[ARGUMENTS], record)
+
+    @functools.cached_property
+    def model(self) -> ModelDensity | None:
+        """With the run's arguments. None if they are lost, or no longer give the run's density."""
+        recipe, given = self._recipe, (self._recipe.args, self._recipe.kwargs)
+        if ARGUMENTS in self._origin:
+            restored = arguments.from_record(self._origin[ARGUMENTS], given)
+            if restored is None:
+                return None
+            recipe = replace(recipe, args=restored[0], kwargs=restored[1])
+        elif not self.seems_to_have_these_arguments:
+            return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", SlowPathWarning)  # the run has said so
+                density = problem_of(recipe, self._result).density
+        except Exception:  # whatever the model makes of arguments that are not the run's
+            return None
+        assert isinstance(density, ModelDensity)
+        has_other_sites = (
+            self._origin.get(SUMMED_OUT, density.discrete_names) != density.discrete_names
+        )
+        return None if has_other_sites else density
+
+    @property
+    def discrete_names(self) -> Collection[str]:
+        if SUMMED_OUT in self._origin:
+            return self._origin[SUMMED_OUT]
+        # The earliest formats do not say, and their discrete sites then count as new.
+        return () if self.model is None else self.model.discrete_names
+
+
+class PlacedRun:
+    """A `Provenance` as `belonging.TheRun`, with the run's arguments placed like the new ones."""
+
+    def __init__(self, provenance: Provenance, placement: Placement) -> None:
+        self._provenance, self._placement = provenance, placement
+
+    @property
+    def discrete_names(self) -> Collection[str]:
+        return self._provenance.discrete_names
+
+    @property
+    def has_these_arguments(self) -> bool:
+        return self._provenance.seems_to_have_these_arguments and self.call is not None
+
+    @functools.cached_property
+    def call(self) -> ModelCall | None:
+        model = self._provenance.model
+        return None if model is None else self._placement.convert(model.call)
