@@ -1,5 +1,7 @@
 """These run on ArviZ 0.23 and 1.x alike."""
 
+import math
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -7,9 +9,10 @@ import torch
 from matplotlib import pyplot
 
 from tests.analysis import regression
-from tests.analysis.test_predict import SEEN, chain, fit, mixture, paths_and_chances
+from tests.analysis.test_moments import Undrawable
+from tests.analysis.test_predict import MOVES, SEEN, chain, fit, mixture, paths_and_chances
 from tests.helpers import sampler
-from torch_coupled_hmc import CoupledMultinomialHMC
+from torch_coupled_hmc import CoupledMultinomialHMC, OmissionWarning
 
 arviz = pytest.importorskip("arviz")
 pytestmark = pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning")
@@ -73,7 +76,7 @@ def test_discrete_sites_are_summed_out_of_each_likelihood(model):
     assert len(data["posterior_predictive"].data_vars) == (4 if model is chain else 1)
 
 
-def test_events_are_split_and_masks_kept():
+def test_events_are_split_and_masked_rows_left_out():
     def model():
         mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
         law = dist.Normal(mu, 1.0).expand([2, 2]).to_event(1).mask(torch.tensor([True, False]))
@@ -86,9 +89,76 @@ def test_events_are_split_and_masks_kept():
         torch.tensor(data["log_likelihood"]["y"].values),
     )
     torch.testing.assert_close(found[:, :, 0], dist.Normal(mu[..., None], 1.0).log_prob(SEEN[:2]))
-    assert not found[:, :, 1].any()
+    assert found.shape[2:] == (1, 2)
     joint = dist.Normal(0.0, 1.0).log_prob(mu) + found.sum((2, 3))
     torch.testing.assert_close(torch.tensor(data["sample_stats"]["lp"].values), joint)
+
+
+def test_each_observation_has_a_term_a_replicate_and_a_value():
+    rows, cells = (
+        torch.tensor([True, False, True, True]),
+        torch.tensor([[True, False], [True, True]]),
+    )
+
+    def model():
+        law = dist.Normal(pyro.sample("mu", dist.Normal(0.0, 1.0)), 1.0)
+        pyro.sample("broadcast", law, obs=torch.arange(3))
+        pyro.sample("cells", law.expand([2, 2]).mask(cells).to_event(2), obs=SEEN.view(2, 2))
+        pyro.sample("unseen", law.mask(False), obs=SEEN)
+        with pyro.plate("rows", 4):
+            pyro.sample("whole", law, obs=SEEN[0])
+            pyro.sample("gaps", law, obs=SEEN.where(rows, torch.nan), obs_mask=rows)
+
+    driver, result = fit(model, num_pairs=32, m=40)
+    data = driver.to_arviz(result)
+    expected = {
+        "broadcast": ("broadcast_dim_0", [0, 1, 2], torch.arange(3)),
+        "cells": ("cells_entry", [0, 2, 3], SEEN[rows]),
+        "whole": ("rows", [0, 1, 2, 3], SEEN[0].expand(4)),
+        "gaps_observed": ("gaps_observed_rows", [0, 2, 3], SEEN[rows]),
+    }
+    mu = torch.tensor(data["posterior"]["mu"].values)[..., None]
+    for name, (dimension, coordinates, values) in expected.items():
+        terms, replicas, seen = (data[group][name] for group in GROUPS[1:4])
+        assert all(x[dimension].values.tolist() == coordinates for x in (terms, replicas, seen))
+        assert seen.values.tolist() == values.tolist()
+        torch.testing.assert_close(torch.tensor(terms.values), dist.Normal(mu, 1).log_prob(values))
+        noise = (torch.tensor(replicas.values) - mu).flatten(0, 1)
+        errors = noise.T @ noise / len(noise) - torch.eye(len(values))
+        assert errors.abs().max() < 4.5 * (2 / len(noise)) ** 0.5
+    assert all({*data[group].data_vars} == {*expected} for group in GROUPS[1:4])
+
+
+def test_what_cannot_be_made_is_named_and_the_rest_is_given():
+    class Scored(Undrawable):
+        def log_prob(self, value):
+            return -value.square()
+
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        pyro.sample("residual", Scored(), obs=SEEN - mu)
+        pyro.sample("y", dist.Normal(mu, 1.0), obs=SEEN)
+
+    driver, result = fit(model, num_pairs=8, m=20)
+    with pytest.warns(OmissionWarning, match="'residual' is left out") as caught:
+        data = driver.to_arviz(result)
+    assert len(caught) == 2
+    assert [[*data[group].data_vars] for group in GROUPS[1:4]] == [["residual", "y"], ["y"], ["y"]]
+
+
+def test_states_that_are_far_apart_keep_their_transition_chances():
+    def model():
+        level, state = pyro.sample("level", dist.Normal(0.0, 0.1)), 0
+        for t in pyro.markov(range(3)):
+            state = pyro.sample(f"state{t}", dist.Categorical(MOVES[state]))
+            law = dist.Normal(level + 100 * state, 0.2)
+            pyro.sample(f"y{t}", law, obs=torch.tensor(100.0 * (t == 1)))
+
+    driver, result = fit(model, num_pairs=8, m=20)
+    data = driver.to_arviz(result)
+    level = torch.tensor(data["posterior"]["level"].values)
+    expected = dist.Normal(level, 0.2).log_prob(0 * level) + math.log(0.08 / (0.08 + 0.64))
+    torch.testing.assert_close(torch.tensor(data["log_likelihood"]["y1"].values), expected)
 
 
 def test_draws_are_thinned_to_the_budget():

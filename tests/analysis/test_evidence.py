@@ -56,6 +56,35 @@ def three_labels():
     return model, (), dist.Normal(0.0, 25.09**0.5).log_prob(seen).sum() + math.log(6 / 27)
 
 
+def nearly_equal_labels():
+    """In float32 the large potential hides that one order has e**0.24 times the other's mass."""
+    seen, count = torch.tensor([-7.0, -5.0, 5.0, 7.0]).float(), 5000
+
+    def model():
+        prior = dist.Normal(torch.tensor([-1.0, 1.0]).float(), 10.0).to_event(1)
+        parts = dist.Normal(pyro.sample("mu", prior), 1.0)
+        law = dist.MixtureSameFamily(dist.Categorical(torch.ones(2).float()), parts)
+        with pyro.plate("values", 4), pyro.poutine.scale(scale=count):
+            pyro.sample("seen", law, obs=seen)
+
+    peak = -4 * count * (math.log(2) + (1 + math.log(2 * math.pi)) / 2) + math.log(math.pi / count)
+    orders = 2 * dist.Normal(0.0, 10.0).log_prob(torch.tensor([5.0, 7.0]))
+    return model, (), float(peak + orders.logsumexp(0))
+
+
+def missing_flag():
+    """The third row is as likely under either flag, and the fourth is masked with its flag."""
+    flags, seen = torch.tensor([1.0, 0, 0, 0]), torch.tensor([2.0, 0, 1, -99])
+
+    def model():
+        chance = pyro.sample("chance", dist.Beta(1.0, 1.0))
+        with pyro.plate("rows", 4), pyro.poutine.mask(mask=seen > -99):
+            flag = pyro.sample("flag", dist.Bernoulli(chance), obs=flags, obs_mask=seen != 1)
+            pyro.sample("seen", dist.Normal(2 * flag, 1.0), obs=seen)
+
+    return model, (), math.log(1 / 6) - 1.5 * math.log(2 * math.pi) - 0.5
+
+
 CASES = {
     "regression": wide_regression,
     "counts": counts,
@@ -63,13 +92,16 @@ CASES = {
     "two modes": stated_by_a_factor,
     "three labels": three_labels,
     "hidden states": lambda: (chain, (SEEN,), paths_and_chances(True)[1].sum().log()),
+    "nearly equal labels": nearly_equal_labels,
+    "missing flag": missing_flag,
 }
 
 
 def error_and_stderr(model, args, exact, **options):
     driver = sampler(CoupledMultinomialHMC(model), **options)
     found = driver.log_evidence(driver.run(*args), *args)
-    return abs(found.value - exact), found.stderr
+    rounding = torch.finfo(found.value.dtype).eps * found.value.abs()
+    return abs(found.value.double() - exact), found.stderr.hypot(rounding)
 
 
 @pytest.mark.filterwarnings("error:The bridge")
@@ -94,11 +126,23 @@ def test_a_potential_has_the_mass_of_its_density():
     assert abs(found.value - math.log(2 * math.pi)) < 4 * found.stderr
 
 
+class Flat(dist.Normal):
+    def log_prob(self, value):
+        return 0 * value
+
+
+def shifted(law):
+    return dist.TransformedDistribution(law, dist.transforms.AffineTransform(1.0, 1.0))
+
+
 @pytest.mark.parametrize(
     ("law", "flaw"),
     [
         (dist.Normal(0.0, 1.0).mask(False), "masked"),
         (dist.ImproperUniform(dist.constraints.real, (), ()), "improper"),
+        (shifted(dist.ImproperUniform(dist.constraints.real, (), ())), "improper"),
+        (shifted(dist.Normal(0.0, 1.0).mask(False)), "masked"),
+        (Flat(0.0, 1.0), "improper"),
     ],
 )
 def test_a_prior_without_mass_one_is_named(law, flaw):

@@ -6,7 +6,7 @@ Other folders import only these names.
 from .auditing import Disagreement, audit, seconds_of_work
 from .batching import BatchedFunction
 from .comparison import tolerance, widths_of
-from .fingerprints import fingerprint, matches, matches_where_it_has_mass
+from .fingerprints import fingerprint, matches, values_at
 from .hazards import is_bad_operand
 from .internals import GAMMA_SAMPLERS
 from .plain import PlainFunction

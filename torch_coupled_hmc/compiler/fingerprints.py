@@ -16,8 +16,6 @@ Fingerprint = dict[str, Any]
 _ELEMENTS, _MIN_POINTS, _MAX_POINTS, _MAX_PLAIN_POINTS = 2**13, 24, 512, 64
 # In widths of the anchors. An indicator shows itself only on both sides of its threshold.
 _LOG2_DISTANCES = -1, 6
-# In nats, and one more for each dimension: as far up as a density has any mass.
-_NEAR_THE_LOWEST = 50
 
 
 def fingerprint(function: BatchedFunction, anchors: Tensor) -> Fingerprint:
@@ -40,7 +38,7 @@ def matches(function: BatchedFunction, known: Fingerprint) -> bool:
     points, expected = known["points"].to(like), [part.to(like) for part in known["values"]]
     if points.shape[1] != like.shape[1]:
         return False
-    found = _values(function, points)
+    found = _values(function, points)[: len(expected)]
     if [part.shape for part in found] != [part.shape for part in expected]:
         return False
     trace = function.traces[0] if function.has_one_graph else None
@@ -50,25 +48,9 @@ def matches(function: BatchedFunction, known: Fingerprint) -> bool:
         return not function.differs(found, expected, points, widths, trace)
 
 
-def matches_where_it_has_mass(function: BatchedFunction, known: Fingerprint) -> bool:
-    """`matches`, for a potential that may since have gained walls, and lost faults far out.
-
-    It compares values alone, at the points that have a density now and were near the lowest then.
-    """
-    points, heights = known["points"].to(function.probes), known["values"][0].to(function.probes)
-    if points.shape[1] != function.probes.shape[1]:
-        return False
-    function = _forgiving(function)
-    found = _values(function, points)[0]
-    rises = heights - heights.nan_to_num(torch.inf, torch.inf).min()
-    rows = found.isfinite() & (rises < _NEAR_THE_LOWEST + points.shape[1])
-    if not rows.any():
-        return False
-    trace = function.traces[0] if function.has_one_graph else None
-    widths = widths_of(points[: _MIN_POINTS // 4])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return not function.differs([found[rows]], [heights[rows]], points[rows], widths, trace)
+def values_at(function: BatchedFunction, points: Tensor) -> Tensor:
+    """The first output, as a fingerprint would hold it."""
+    return _values(_forgiving(function), points.to(function.probes))[0]
 
 
 def _forgiving(function: BatchedFunction) -> BatchedFunction:

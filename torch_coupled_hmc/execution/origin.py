@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler import BatchedFunction, bytes_of, fingerprint, matches, matches_where_it_has_mass
+from ..compiler import BatchedFunction, bytes_of, fingerprint, matches
 from ..potentials.placement import tensors_in
 from ..potentials.problem import Problem
 from ..potentials.recipe import Recipe
-from . import arguments, format1
+from . import arguments, format1, format3
 
 SUMMED_OUT, ARGUMENTS = "list of discrete sites", "arguments"
-# Formats 1 to 3 lack this part. Their potentials had no walls at the edges of the real supports.
+_STARTS = "initial distribution"
+# Formats 1 to 3 lack this part.
 _NARROWED = "map of the supports"
 
 
@@ -64,12 +65,15 @@ def first_difference(
     for name, part in stored.items():
         if only is not None and name not in only:
             continue
-        if name not in functions:
+        if name == _STARTS and _NARROWED not in stored:
+            is_same = part[0] == current[name][0]
+            is_same = is_same and format3.probes_match(part[1], problem.potential.batched)
+        elif name not in functions:
             is_same = _same(part, current.get(name))
         elif format1.is_signature(part):
             is_same = format1.signature_matches(part, functions[name])
         elif _NARROWED not in stored and functions[name].plain.is_potential:
-            is_same = matches_where_it_has_mass(functions[name], part)
+            is_same = format3.potential_matches(part, functions[name])
         else:
             is_same = matches(functions[name], part)
         if not is_same:
@@ -85,7 +89,7 @@ def _plain_parts(problem: Problem, averages: bool) -> dict[str, Any]:
         SUMMED_OUT: [*problem.density.discrete_names],
         _NARROWED: [*problem.density.narrowed_names],
         "data": _digest_of_data(recipe),
-        "initial distribution": [recipe.init is None, problem.probes],
+        _STARTS: [recipe.init is None, problem.probes],
         "shape of h": str(problem.h.layout) if averages else None,
     }
 

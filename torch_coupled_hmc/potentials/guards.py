@@ -49,7 +49,7 @@ def guarded_log_probs() -> Iterator[None]:
     }
     try:
         for family, method in replaced.items():
-            family.log_prob = _guarded(family, method)  # type: ignore[method-assign,assignment]
+            family.log_prob = _guarded(family, method)  # type: ignore[method-assign]
         yield
     finally:
         for family, method in replaced.items():

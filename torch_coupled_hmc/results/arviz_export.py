@@ -41,10 +41,11 @@ def export(
         import xarray
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install 'torch_coupled_hmc[arviz]'") from error
-    selections, datasets = _selections(entries or {}, plates), {}
+    selections = _selections(entries or {}, plates)
+    datasets: dict[str, Any] = {}
     for group, sites in groups.items():
         leading = () if group == "observed_data" else _SAMPLE_DIMENSIONS
-        variables, coordinates = {}, {}
+        variables, coordinates = {}, dict[str, Any]()
         for name, values in sites.items():
             known = {} if group == "sample_stats" else plates.get(name, {})
             dimensions = _dimensions(name, values.shape[len(leading) :], known)
