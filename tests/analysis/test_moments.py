@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarnin
 
 def test_every_trusted_distribution_agrees_with_its_draws():
     z, tested = torch.linspace(-0.6, 0.9, distributions.DIMENSION), set()
-    z[2] = 9  # tails light enough for a fourth moment
+    z[2:4] = 12  # tails light enough for a fourth moment
     for recipe in distributions.RECIPES:
         name = recipe.partition("(")[0]
         if name not in moments._NAMES.split() or "Cauchy" in name:

@@ -14,7 +14,6 @@ from ..exceptions import ReliabilityWarning
 from ..potentials.layout import Layout
 from ..potentials.placement import Placement, tensors_in, widest_dtype
 from ..potentials.predictive import Forward
-from ..potentials.pyro_model import ModelCall
 from ..potentials.pyro_sites import UnsupportedModel
 from ..potentials.random_observable import RandomObservable
 from ..potentials.recipe import Recipe
@@ -94,14 +93,12 @@ def _forward(
 
     New float64 data keep their digits, unless the sampler was told to use float32.
     """
-    assert recipe.model is not None
-    call = ModelCall(recipe.model, recipe.args, recipe.kwargs)
 
     def build(placement: Placement) -> Forward:
         probes = fitted.probes.to(placement.dtype or fitted.probes.dtype)
         draws = fitted.latents(probes[0]), fitted.latents(probes[-1])
         with placement.user_code():
-            return Forward(placement.convert(call), draws, PlacedRun(provenance, placement))
+            return Forward(placement.convert(recipe.call), draws, PlacedRun(provenance, placement))
 
     given, like = tensors_in(recipe.args, recipe.kwargs), fitted.probes
     widest = widest_dtype([like, *given])

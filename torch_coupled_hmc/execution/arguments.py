@@ -8,32 +8,32 @@ from torch import Tensor
 
 _SEQUENCES = {"tuple": tuple, "list": list}
 _PLAIN = (bool, int, float, str, type(None))
-_NUMERIC_KINDS = "biuf"
+_DTYPES = {"bool", "uint8", "int8", "int16", "int32", "int64", "float16", "float32", "float64"}
 
 
 class _Lacking(Exception):
-    pass
+    """Nothing stands where a gap is."""
 
 
 def to_record(value: Any) -> list[Any]:
     """A copy that a file can hold, as a kind and its contents. Any other object leaves a gap."""
     if type(value) in _PLAIN:
         return ["plain", value]
-    if (
-        isinstance(value, Tensor)
-        and value.layout == torch.strided
-        and value.dtype != torch.bfloat16
-    ):
+    if isinstance(value, Tensor) and value.layout == torch.strided and _is_storable(value):
         return ["tensor", value.detach().clone()]
-    is_numpy = type(value) is np.ndarray or isinstance(value, np.generic)
-    if is_numpy and value.dtype.kind in _NUMERIC_KINDS:
-        copy = np.array(value, dtype=value.dtype.newbyteorder("="))
+    if (type(value) is np.ndarray or isinstance(value, np.generic)) and _is_storable(value):
+        copy = np.array(value, order="C")
         return ["array" if isinstance(value, np.ndarray) else "number", torch.from_numpy(copy)]
     if type(value) in _SEQUENCES.values():
         return [type(value).__name__, [to_record(item) for item in value]]
     if type(value) is dict and all(type(key) in _PLAIN for key in value):
         return ["dict", [[key, to_record(item)] for key, item in value.items()]]
     return ["gap", None]
+
+
+def _is_storable(array: Any) -> bool:
+    """Whether both NumPy and torch have its dtype."""
+    return str(array.dtype).removeprefix("torch.") in _DTYPES
 
 
 def from_record(record: list[Any], stand_in: Any) -> Any | None:

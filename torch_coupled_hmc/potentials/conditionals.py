@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from pyro.poutine.enum_messenger import EnumMessenger
@@ -16,9 +16,7 @@ from .enumeration import Enumerated
 from .pyro_handlers import values_in_support
 from .pyro_model import ModelCall
 from .pyro_sites import Site
-from .replaying import Discrete, Fix
-
-Values = Mapping[str, Tensor]
+from .replaying import Discrete, Fix, Values
 
 # An observation is left out by subtracting its term, which must therefore be finite. So no value
 # of a discrete site may lie more than this many nats below the best. Float64 then loses 1e-10.
@@ -43,7 +41,7 @@ class Conditionals:
         self._call, self.names, self._example = call, names, example
         plain = self._plain({})
         self.sites: dict[str, Site] = {site["name"]: site for site in sites.density_sites(plain)}
-        self._rank = sites.batch_rank(plain)
+        self._rank = max(call.max_plate_nesting, sites.batch_rank(plain))
         self._counted = [
             name
             for name, site in self.sites.items()
@@ -182,7 +180,7 @@ class Conditionals:
         """By site and by other discrete site, in which rows that one changes its term."""
         found: dict[str, dict[str, Tensor]] = {}
         for name in self._counted:
-            names, table = self._term(enumerated, name) if self.names else Term((), torch.zeros(()))
+            names, table = self._term(enumerated, name)
             found[name] = {
                 parent: (table != table.narrow(axis, 0, 1)).flatten(0, len(names) - 1).any(0)
                 for axis, parent in enumerate(names)

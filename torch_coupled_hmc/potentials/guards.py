@@ -33,8 +33,8 @@ _FAMILIES = (
     *(dist.DirichletMultinomial, dist.FoldedDistribution, dist.GammaPoisson, dist.Geometric),
     *(dist.ImproperUniform, dist.Poisson, dist.ZeroInflatedDistribution),
 )
-# A probability that is a sum or a product of others may round to a little over one. This is about
-# 100 units in the last place of a float32, and is the same in both dtypes, as lanes use float64.
+# A probability that is a sum or a difference of others may round to just beyond 0 or 1. This is
+# about 100 float32 epsilons, and is the same in both dtypes, since lanes always use float64.
 _ROUNDING_OF_A_PROBABILITY = 1e-5
 
 
@@ -150,16 +150,17 @@ def point_inside(support: Any, like: Tensor) -> Tensor:
     return torch.as_tensor(point, device=like.device).detach().to(like.dtype)
 
 
-def _beyond_bounds(support: Any, value: Tensor, slack: float = 0.0) -> Tensor | None:
-    """For each entry, whether it is. None if there are no bounds.
+def _beyond_bounds(support: Any, value: Tensor, slack: float = 0) -> Tensor | None:
+    """For each entry, whether it is by more than `slack`. None if there are no bounds.
 
     A value on an open end passes. It has rounded to that end, and the formula knows its limit.
     """
     lower, upper = bounds_on_entries(support)
-    if upper is None:
-        return None if lower is None else value < lower
-    is_above = value > (upper + slack if slack else upper)
-    return is_above if lower is None else is_above | (value < lower)
+    is_below = None if lower is None else value < lower - slack
+    is_above = None if upper is None else value > upper + slack
+    if is_below is None or is_above is None:
+        return is_above if is_below is None else is_below
+    return is_above | is_below
 
 
 def _moved_inside(support: Any, value: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -185,7 +186,9 @@ def bad_parameters(law: Any) -> Tensor | None:
         parameter = getattr(law, name, None)
         if not isinstance(parameter, Tensor) or parameter.shape[:batch_rank] != law.batch_shape:
             continue
-        is_bad = _beyond_bounds(constraint, parameter, _ROUNDING_OF_A_PROBABILITY)
+        is_probability = constraint in (constraints.simplex, constraints.unit_interval)
+        slack = _ROUNDING_OF_A_PROBABILITY if is_probability else 0
+        is_bad = _beyond_bounds(constraint, parameter, slack)
         if is_bad is not None:
             is_bad = any_in_event(is_bad, is_bad.ndim - batch_rank)
             found = is_bad if found is None else found | is_bad

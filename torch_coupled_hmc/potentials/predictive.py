@@ -9,12 +9,13 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from . import pyro_sites as sites
-from .belonging import TheRun, Values, roles_in
+from .belonging import TheRun, roles_in
 from .conditionals import Conditionals
+from .dependence import Execution
 from .moments import has_moments, moments_of
 from .pyro_model import ModelCall
 from .pyro_sites import UnsupportedModel
-from .replaying import Fix, sites_at, values_of
+from .replaying import Fix, Values, sites_at, values_of
 from .replicating import doubts_about_samplers, has_sampler
 
 
@@ -69,7 +70,7 @@ class Forward:
                 f"The run's latent sites are {sorted(latents)}, but this model samples none of "
                 "them. Use the sampler of the model that made the result."
             )
-        self._roles = roles = roles_in(call, example, draws, run)
+        self._roles = roles = roles_in(Execution(call, example), draws, run)
         predicted = [x for x in free if x not in latents and x not in run.discrete_names]
         self.names = [x for x, site in example.items() if x in predicted or sites.is_derived(site)]
         self.doubts = roles.doubts + doubts_about_samplers(example[name] for name in predicted)

@@ -27,6 +27,7 @@ class ModelCall(NamedTuple):
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    max_plate_nesting: int = 0
 
     def trace(self, *handlers: Any) -> Any:
         model = self.model
@@ -47,7 +48,6 @@ class ModelDensity(Density):
         self,
         call: ModelCall,
         bijections: Bijections,
-        max_plate_nesting: int | None,
         placement: Placement,
         init_strategy: Callable[..., Any] | None = None,
         seed: int = 0,
@@ -69,7 +69,7 @@ class ModelDensity(Density):
             self.narrowed_names, self.imputed_names = survey.narrowed, survey.imputed
             spans = dict(zip(self.layout.names or (), self.layout.spans))
             self.constrained_spans = [spans[name] for name in survey.constrained]
-            self.plate_nesting = max(max_plate_nesting or 0, sites.batch_rank(trace))
+            self.plate_nesting = max(call.max_plate_nesting, sites.batch_rank(trace))
             self.example = self.layout.flatten(latents).to(self.device, self.dtype)
             varying = self.check_enumeration(self.example)
             for site in filter(sites.is_data, sites.density_sites(trace)):

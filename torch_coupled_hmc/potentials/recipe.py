@@ -62,6 +62,11 @@ class Recipe:
     maps_real_supports: bool | None = None
 
     @property
+    def call(self) -> ModelCall:
+        assert self.model is not None
+        return ModelCall(self.model, self.args, self.kwargs, self.max_plate_nesting or 0)
+
+    @property
     def bijections(self) -> Bijections:
         if self.maps_real_supports is not None:
             return Bijections(self.transforms, self.maps_real_supports)
@@ -107,32 +112,28 @@ def density_of(recipe: Recipe) -> Density:
 
 def _placed_density(recipe: Recipe, placement: Placement, given: list[Tensor]) -> ModelDensity:
     """With no device to go by, follow the data that the model closes over."""
-    assert recipe.model is not None
-    call = ModelCall(recipe.model, recipe.args, recipe.kwargs)
 
     def site_values() -> list[Tensor]:
-        trace = call.trace(Survey(recipe.bijections, lambda site: None))
+        trace = recipe.call.trace(Survey(recipe.bijections, lambda site: None))
         return [site["value"] for site in density_sites(trace)]
 
     if placement.device is None and (device := accelerator_used_by(site_values)):
         check_usable(device)
         with contextlib.suppress(RuntimeError):  # it may keep other tensors on the CPU on purpose
-            density = _model_density(recipe, call, replace(placement, device=device), given)
+            density = _model_density(recipe, replace(placement, device=device), given)
             density.plain(density.example[None])
             return density
-    return _model_density(recipe, call, placement, given)
+    return _model_density(recipe, placement, given)
 
 
-def _model_density(
-    recipe: Recipe, call: ModelCall, placement: Placement, given: list[Tensor]
-) -> ModelDensity:
+def _model_density(recipe: Recipe, placement: Placement, given: list[Tensor]) -> ModelDensity:
     """Unless a dtype is requested, use the widest among the latents and the tensors given."""
     # Only a single chain starts from the survey's point, which must then differ between chains.
     seed = recipe.setup_seed if recipe.is_one_chain and recipe.init_strategy else 0
 
     def build(dtype: torch.dtype | None) -> ModelDensity:
-        options = recipe.max_plate_nesting, replace(placement, dtype=dtype), recipe.init_strategy
-        return ModelDensity(call, recipe.bijections, *options, seed)
+        options = replace(placement, dtype=dtype), recipe.init_strategy
+        return ModelDensity(recipe.call, recipe.bijections, *options, seed)
 
     if placement.dtype is not None:
         return build(placement.dtype)

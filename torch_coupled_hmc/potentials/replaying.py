@@ -12,9 +12,14 @@ from .pyro_handlers import pick_at_random, use_all_values
 from .pyro_model import ModelCall
 from .pyro_sites import Site, check_subsampling, density_sites
 
+Values = dict[str, Tensor]
+
 
 class Fix(Messenger):
-    """Gives these values to the unobserved sites that have their names and shapes."""
+    """Gives these values to the unobserved sites of their names.
+
+    With `checks_shapes`, a site that has another shape is left to be drawn.
+    """
 
     def __init__(self, values: Mapping[str, Tensor], checks_shapes: bool = True) -> None:
         super().__init__()
