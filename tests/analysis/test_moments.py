@@ -17,12 +17,14 @@ pytestmark = pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarnin
 
 def test_every_trusted_distribution_agrees_with_its_draws():
     z, tested = torch.linspace(-0.6, 0.9, distributions.DIMENSION), set()
-    z[2:4] = 12  # tails light enough for a fourth moment
+    # With tails light enough for a fourth moment.
+    lighter = {"LogNormal": "(r, p)", "Pareto": "(a, 9 + b)", "StudentT": "(9 + a, r, b)"}
+    lighter |= {"Weibull": "(a, 1 + b)"}
     for recipe in distributions.RECIPES:
         name = recipe.partition("(")[0]
         if name not in moments._NAMES.split() or "Cauchy" in name:
             continue
-        law = distributions.build(recipe.replace("LogNormal(r, a)", "LogNormal(r, p)"), z)
+        law = distributions.build(name + lighter[name] if name in lighter else recipe, z)
         if moments.has_moments(law):
             draws = law.sample((100_000,)).double()
             mean, variance = moments.moments_of({"fn": law, "value": draws[0]})
