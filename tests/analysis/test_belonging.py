@@ -95,9 +95,10 @@ def test_a_sequence_is_the_runs_unless_the_call_observes_it(model):
     unobserved = driver.predict(result, SEEN[:0], num_ahead=5)
     assert_near(unobserved, chances @ (levels + 2 * paths[:, 1]), "y1")
     assert_near(unobserved, chances @ (levels + 2 * MOVES[paths[:, -1].long(), 1]), "y4")
-    # So far out, a longer sequence leaves no doubt about its last state.
-    other = driver.predict(result, torch.tensor([-30.0, -30, -30, -30, 30]), num_ahead=1)
-    assert_near(other, chances @ levels + 2 * MOVES[1, 1], "y5")
+    # So far out, another sequence leaves no doubt about its last state.
+    length = 4 if model is chain else 5
+    other = driver.predict(result, torch.full((length,), 30.0), num_ahead=1)
+    assert_near(other, chances @ levels + 2 * MOVES[1, 1], f"y{length}")
 
 
 def labelled(y, is_seen, counts):
