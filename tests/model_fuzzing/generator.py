@@ -13,6 +13,8 @@ import torch
 from . import vocabulary
 from .program import Program
 
+# The slow tests check the seeds below this.
+NUM_MODELS = 1000
 # How the latent sites are arranged, with the relative frequency of each arrangement.
 STRUCTURES = {
     "no_discrete": 10,
