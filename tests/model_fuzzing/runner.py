@@ -28,7 +28,7 @@ CHECKS = {
 }
 # Each of these takes about as long as the fit, so a long run makes it on a fraction of the models.
 FRACTION_CHECKED = {"log_evidence": 0.3, "to_arviz": 0.4}
-# The fraction fitted with the default kernel. The rest skip tuning that easy posteriors do not need.
+# The fraction fitted with the default kernel. The rest skip tuning that they do not need.
 FRACTION_FULLY_TUNED = 0.1
 PLAIN_TUNING = {"mode_jumps": False, "partial_centring": False, "small_steps": False}
 

@@ -1,4 +1,4 @@
-"""The generator is repeatable, and its programs contain every construct that it is meant to test."""
+"""The generator is repeatable, and writes every construct that it is meant to test."""
 
 import collections
 
