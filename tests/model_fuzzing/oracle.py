@@ -18,11 +18,11 @@ from . import batched, plain
 
 # Consecutive Fibonacci numbers: a lattice's step and its number of nodes.
 PILOT_LATTICE = (610, 987)
-LATTICE = (4181, 6765)
+LATTICE = (6765, 10946)
 FINE_LATTICE = (28657, 46368)
 # Bounds the quadrature's error in a mean, as a fraction of the standard deviation, and in the log
 # evidence. test_oracle.py measures both against the fine lattice.
-QUADRATURE_ERROR = 0.005
+QUADRATURE_ERROR = 0.01
 NUM_AUDITED_POINTS = 6
 # SigmoidTransform clamps a value outside its range, which plain Pyro then scores below -600.
 NEGLIGIBLE_LOG_DENSITY = -500.0

@@ -26,7 +26,7 @@ EVIDENCE = {
     "plate": 'pyro.plate("rows"',
     "nested_plates": "dim=-2",
     "to_event": ".to_event(1), obs=",
-    "broadcast": '\n    pyro.sample("outcome"',
+    "broadcast": "\n    loc = ",
     "scalar_distribution": "loc = alpha\n",
     "mask_method": ".mask(seen",
     "mask_handler": "poutine.mask(",
