@@ -424,6 +424,9 @@ class Writer:
             "same_size": self.new_data(self.size),
             "other_size": self.new_data(self.size + 1 if self.size < 4 else 2),
         }
+        # Features describe the fitted data, so a ragged mask in new data alone does not count.
+        if "seen" in run and not isinstance(run["seen"][0], list):
+            self.features.discard("ragged_mask")
         new_sites = tuple((call, self.new_sites(call, data)) for call, data in calls.items())
         header = "def model(x, y=None, w=None, seen=None, weight=None):"
         model = "\n".join([header, *self.lines, ""])
