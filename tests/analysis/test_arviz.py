@@ -140,7 +140,7 @@ def test_what_cannot_be_made_is_named_and_the_rest_is_given():
         pyro.sample("y", dist.Normal(mu, 1.0), obs=SEEN)
 
     driver, result = fit(model, num_pairs=8, m=20)
-    with pytest.warns(OmissionWarning, match="'residual' is left out") as caught:
+    with pytest.warns(OmissionWarning, match="leaves out 'residual'") as caught:
         data = driver.to_arviz(result)
     assert len(caught) == 2
     assert [[*data[group].data_vars] for group in GROUPS[1:4]] == [["residual", "y"], ["y"], ["y"]]

@@ -34,9 +34,9 @@ def main():
         verdict = f"FINDINGS in {', '.join(calls)}" if calls else "ok"
         seconds = time.process_time() - start
         print(f"{seed}: {verdict} ({seconds:.1f} CPU seconds)", flush=True)
+        if calls:
+            print(describe(program, report), flush=True)
     failed = [program for program, report in reports.items() if report.findings]
-    for program in failed:
-        print(f"\n{describe(program, reports[program])}")
     print(f"Models: {len(reports)}")
     print(f"Models with findings: {len(failed)}")
     print(f"Models with refusals: {sum(bool(each.refusals) for each in reports.values())}")

@@ -23,7 +23,7 @@ class Fit:
         with default_dtype(self.oracle.program.dtype):
             return getattr(self.sampler, method)(self.result, **self.arguments[call])
 
-    def both_answers(self, exact, method, call="run", may_refuse=False):
+    def both_answers(self, exact, method, call="run"):
         """Return the library's answer and that of `exact()`, or None after judging a refusal."""
         try:
             expected, reason = exact(), None
@@ -32,7 +32,7 @@ class Fit:
         try:
             found = self.ask(method, call)
         except ValueError as error:
-            self.report.refusal(error, self.oracle.sites, may_refuse or reason is not None)
+            self.report.refusal(error, self.oracle.sites, reason is not None)
             return None
         if self.report.require(reason is None, "refusal", f"none was given ({reason})"):
             return found, expected
@@ -87,9 +87,7 @@ def compare_marginals(fit):
 
 
 def compare_evidence(fit):
-    # Pyro masks the prior of continuous imputations, and the docs do not exempt that from refusal.
-    imputes = any(name.endswith("_unobserved") for name in fit.oracle.sites_of("continuous"))
-    answers = fit.both_answers(fit.oracle.log_evidence, "log_evidence", may_refuse=imputes)
+    answers = fit.both_answers(fit.oracle.log_evidence, "log_evidence")
     if answers is None:
         return
     found, exact = answers

@@ -11,15 +11,16 @@ from torch import Tensor
 from ..potentials.conditionals import Conditionals
 from ..potentials.layout import Layout
 from ..potentials.placement import Placement
-from ..potentials.problem import Problem
 from ..potentials.pyro_model import ModelDensity
 from ..potentials.random_observable import RandomObservable
-from ..potentials.recipe import Recipe
+from ..potentials.recipe import Recipe, density_of
 from ..randomness import Stream, derive_seed, make_generator
 from ..results.result import Result, draws_of
-from .provenance import problem_of
+from .provenance import model_of
 
 _NUM_PROBES = 5
+# Each point is evaluated once. For fewer than this, compiling takes longer than it saves.
+_WORTH_COMPILING = 2**15
 
 
 class Fitted:
@@ -59,10 +60,11 @@ class Fitted:
     @functools.cached_property
     def same_model(self) -> ModelDensity:
         """With the arguments of the run, which it checks if there is a result."""
-        result = self._result
-        problem = Problem(self._recipe) if result is None else problem_of(self._recipe, result)
-        assert isinstance(problem.density, ModelDensity)
-        return problem.density
+        if self._result is not None:
+            return model_of(self._recipe, self._result)
+        density = density_of(self._recipe)
+        assert isinstance(density, ModelDensity)
+        return density
 
     def conditionals(self) -> Conditionals:
         """Those of `same_model`."""
@@ -82,7 +84,8 @@ class Fitted:
     ) -> RandomObservable:
         """A function of the latents, as a batched one of the points. It runs in `placement`."""
         placement = placement or self.placement
-        limit = "traced" if self._recipe.jit_compile is False else "compiled"
+        compiles = self._recipe.jit_compile is not False and len(self._points) > _WORTH_COMPILING
+        limit = "compiled" if compiles else "traced"
         probes = self.probes.to(placement.dtype or self.probes.dtype)
         observable = RandomObservable(
             lambda point: function(self.latents(point)), probes, placement, name, limit

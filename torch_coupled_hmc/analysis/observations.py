@@ -14,6 +14,7 @@ from .fitted import Fitted
 
 # In nats. A masked entry's term is zero but for the rounding of a sum over discrete sites.
 _NO_TERM = 1e-8
+_MOST_NAMES = 8
 
 
 class Observations:
@@ -60,7 +61,7 @@ class Observations:
         _warn_of(
             [name for name in names if name not in drawable],
             "posterior_predictive",
-            "its distribution has no sample method. Give it one to have replicates.",
+            "the distribution has no sample method. Give it one to have replicates.",
         )
         return {name: self.values[name].shape for name in drawable}
 
@@ -83,7 +84,7 @@ class Observations:
         _warn_of(
             varying,
             "observed_data",
-            "its value is computed from a latent. Move that into its distribution to have it.",
+            "the observed value is computed from a latent. Move that into the distribution.",
         )
         return {name: value for name, value in self.values.items() if name not in varying}
 
@@ -94,6 +95,6 @@ def _are_equal(first: Tensor, second: Tensor) -> bool:
 
 def _warn_of(names: list[str], group: str, reason: str) -> None:
     if names:
-        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
-        message = f"Site {names[0]!r}{others} is left out of {group}, as {reason}"
+        listed = ", ".join(map(repr, names[:_MOST_NAMES])) + ", ..." * (len(names) > _MOST_NAMES)
+        message = f"The {group} group leaves out {listed}: {reason}"
         warnings.warn(message, OmissionWarning, stacklevel=3)

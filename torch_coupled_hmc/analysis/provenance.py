@@ -7,11 +7,18 @@ from dataclasses import replace
 
 from ..exceptions import SlowPathWarning
 from ..execution import arguments
-from ..execution.origin import ARGUMENTS, SUMMED_OUT, as_in, first_difference, has_same_data
+from ..execution.origin import (
+    ARGUMENTS,
+    SUMMED_OUT,
+    as_in,
+    first_difference,
+    has_same_data,
+    is_plainly_the_same,
+)
 from ..potentials.placement import Placement
 from ..potentials.problem import Problem
 from ..potentials.pyro_model import ModelCall, ModelDensity
-from ..potentials.recipe import Recipe
+from ..potentials.recipe import Recipe, density_of
 from ..results.result import Result, contents_of
 
 
@@ -29,6 +36,16 @@ def problem_of(recipe: Recipe, result: Result) -> Problem:
             "made it; only predict takes new ones."
         )
     return problem
+
+
+def model_of(recipe: Recipe, result: Result) -> ModelDensity:
+    """The density of `problem_of`, whose tracing can nearly always be spared."""
+    origin = contents_of(result)[2]
+    density = density_of(as_in(origin, recipe))
+    if not is_plainly_the_same(origin, recipe, density):
+        density = problem_of(recipe, result).density
+    assert isinstance(density, ModelDensity)
+    return density
 
 
 class Provenance:
@@ -60,10 +77,9 @@ class Provenance:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SlowPathWarning)  # the run has said so
-                density = problem_of(recipe, self._result).density
+                density = model_of(recipe, self._result)
         except Exception:  # whatever the model makes of arguments that are not the run's
             return None
-        assert isinstance(density, ModelDensity)
         has_other_sites = (
             self._origin.get(SUMMED_OUT, density.discrete_names) != density.discrete_names
         )

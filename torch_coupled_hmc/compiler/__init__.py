@@ -6,7 +6,7 @@ Other folders import only these names.
 from .auditing import Disagreement, audit, seconds_of_work
 from .batching import BatchedFunction
 from .comparison import tolerance, widths_of
-from .fingerprints import fingerprint, matches, values_at
+from .fingerprints import fingerprint, matches, plainly_matches, values_at
 from .hazards import is_bad_operand
 from .internals import GAMMA_SAMPLERS
 from .plain import PlainFunction

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .batching import BatchedFunction
-from .comparison import widths_of
+from .comparison import potential_excess, widths_of, worst
+from .plain import PlainFunction
 
 # "points" ``[n, d]``, and a list of the "values" there.
 Fingerprint = dict[str, Any]
@@ -16,6 +17,8 @@ Fingerprint = dict[str, Any]
 _ELEMENTS, _MIN_POINTS, _MAX_POINTS, _MAX_PLAIN_POINTS = 2**13, 24, 512, 64
 # In widths of the anchors. An indicator shows itself only on both sides of its threshold.
 _LOG2_DISTANCES = -1, 6
+# Two anchors, and one point for each doubling of the distance.
+_NUM_QUICK_POINTS = 8
 
 
 def fingerprint(function: BatchedFunction, anchors: Tensor) -> Fingerprint:
@@ -46,6 +49,18 @@ def matches(function: BatchedFunction, known: Fingerprint) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return not function.differs(found, expected, points, widths, trace)
+
+
+def plainly_matches(potential: PlainFunction, known: Fingerprint, like: Tensor) -> bool:
+    """A quick `matches` from a few plain calls. It may say no where only rounding differs."""
+    points, expected = known["points"].to(like), [part.to(like) for part in known["values"]]
+    rows = slice(None, None, max(1, len(points) // _NUM_QUICK_POINTS))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = potential._replace(is_failure=lambda _: True)(points[rows])
+    widths, precision = widths_of(points[: _MIN_POINTS // 4]), torch.finfo(like.dtype).eps
+    excess = potential_excess(found, [part[rows] for part in expected], precision, widths)
+    return bool(found[0].isfinite().any()) and not worst(excess).any()
 
 
 def values_at(function: BatchedFunction, points: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler import BatchedFunction, bytes_of, fingerprint, matches
+from ..compiler import BatchedFunction, bytes_of, fingerprint, matches, plainly_matches
+from ..potentials.density import Density
 from ..potentials.placement import tensors_in
 from ..potentials.problem import Problem
 from ..potentials.recipe import Recipe
@@ -46,6 +47,18 @@ def as_in(stored: dict[str, Any], recipe: Recipe) -> Recipe:
 def has_same_data(stored: dict[str, Any], recipe: Recipe) -> bool:
     """Whether the tensors among the arguments are those of the stored run."""
     return stored.get("data") == _digest_of_data(recipe)
+
+
+def is_plainly_the_same(stored: dict[str, Any], recipe: Recipe, density: Density) -> bool:
+    """Whether model and data are the stored run's, without tracing. A no is not final."""
+    is_comparable = (
+        _NARROWED in stored
+        and has_same_data(stored, recipe)
+        and stored["model"] == str(density.layout)
+        and stored["model or data"]["points"].dtype == density.dtype
+    )
+    like = torch.empty(0, dtype=density.dtype, device=density.device)
+    return is_comparable and plainly_matches(density.plain, stored["model or data"], like)
 
 
 def first_difference(
