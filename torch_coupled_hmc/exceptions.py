@@ -4,7 +4,7 @@ from torch import Tensor
 
 
 class SlowPathWarning(UserWarning):
-    """The model runs on a slower path than it might. The answer is not affected."""
+    """The model runs on a slower path than it might. That adds no bias."""
 
 
 class ReliabilityWarning(UserWarning):

@@ -6,7 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from tests.helpers import assert_near, fixed, gaussian, normal_init, quick, sampler, upper_tail
+from tests.helpers import (
+    assert_near,
+    fixed,
+    gaussian,
+    normal_init,
+    problem_of,
+    quick,
+    sampler,
+    upper_tail,
+)
 from torch_coupled_hmc import CoupledMultinomialHMC, Result, SlowPathWarning
 from torch_coupled_hmc.compiler import records, stages, trace
 from torch_coupled_hmc.compiler.lanes.program import LaneProgram
@@ -200,3 +209,30 @@ def test_a_witness_keeps_the_extremes_of_all_that_it_saw():
     assert torch.equal(kept.amax(0), points.amax(0)) and torch.equal(kept.amin(0), points.amin(0))
     assert kept.sum(1).max() == points.sum(1).max()
     assert 1000 < len(witness.sample()) <= 4096
+
+
+def shares_of_a_bump(point):
+    """In float32 this is 0 / 0 from about 15 on."""
+    bump = (-((torch.arange(6.0) - point) ** 2)).exp()
+    return gaussian(point) / 100 + (bump / bump.sum())[0]
+
+
+@pytest.mark.parametrize("fault", [None, "lanes", "graph"])
+def test_an_underflow_excuses_only_lanes_that_are_right(monkeypatch, fault):
+    torch.set_default_dtype(torch.float32)
+    kernel = CoupledMultinomialHMC(potential_fn=shares_of_a_bump)
+    function = problem_of(kernel, init=normal_init(1)).potential.batched
+    points, evaluate = torch.tensor([[20.0], [19.0], [-13.0]]), LaneProgram.__call__
+    if not function.is_in_lanes:
+        pytest.skip("needs a C++ compiler")
+
+    def spoiled(self, rows):
+        first, *rest = evaluate(self, rows)
+        return first + torch.where(rows[:, 0] > 19.5, 0.01, 0) * (fault == "lanes"), *rest
+
+    monkeypatch.setattr(LaneProgram, "__call__", spoiled)
+    expected = function.plain(points)
+    assert expected[0].isnan().all()
+    if fault == "graph":  # it underflows, and the function does not
+        expected = tuple(part.nan_to_num(1) for part in expected)
+    assert function.trace_differs(function.traces[0], points, expected, "compiled") == bool(fault)

@@ -9,7 +9,7 @@ from .comparison import tolerance, widths_of
 from .fingerprints import fingerprint, matches, plainly_matches, values_at
 from .hazards import is_bad_operand
 from .internals import GAMMA_SAMPLERS
-from .plain import PlainFunction
+from .plain import UNAFFECTED, PlainFunction
 from .scanning import Scan, scan
 from .stages import STAGES, Fused, compiling_stages, fuse, stage
 from .transcripts import bytes_of

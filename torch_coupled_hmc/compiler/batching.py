@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..exceptions import SlowPathWarning, first_line
 from . import comparison
+from .cancellation import rounding_error
 from .comparison import Outputs
 from .compiling import lacks_a_compiler
-from .plain import PlainFunction
+from .plain import UNAFFECTED, PlainFunction
 from .recording import Unrepeatable, Untraceable
 from .trace import Trace
 from .transcripts import Transcript, transcribe
@@ -22,6 +23,8 @@ from .transcripts import Transcript, transcribe
 _MAX_BRANCHES = 8
 # Each takes two dozen plain calls.
 _MAX_NOISE_CHECKS = 4
+# In nats. Where rounding moves a potential so far, no two ways of computing it need agree.
+_DESTROYED = 1.0
 # The first points are often far out, and take branches that later ones do not.
 _CALLS_BEFORE_A_COMPLAINT = 1000
 
@@ -143,6 +146,15 @@ class BatchedFunction:
                 return self.traces[0].in_float64(points)[0]
         return self(points)[0].double()
 
+    def rounding_error(self, points: Tensor) -> Tensor:
+        """About the largest error ``[B]`` that rounding gives `in_float64` at each point."""
+        # Without dispatch modes, or with an operation that cannot be widened, nothing is known.
+        with contextlib.suppress(RuntimeError):
+            if self.has_one_graph:
+                return rounding_error(lambda x: self.traces[0].in_float64(x)[0], points)
+            return rounding_error(lambda x: self.plain(x)[0], points)
+        return torch.zeros_like(points[:, 0], dtype=torch.float64)
+
     def rounding_noise(self, points: Tensor) -> float:
         """The deviation that rounding gives the first output, a scalar, around `points`."""
         trace, widths = self.traces[0] if self.traces else None, comparison.widths_of(points)
@@ -164,10 +176,37 @@ class BatchedFunction:
 
         `widths` are the coordinates' scales. The `trace` of the points makes it cheaper to measure.
         """
+        if not self._exceeds_rounding(found, expected, points, widths, trace):
+            return False
         if self.plain.is_potential:
-            excess = comparison.potential_excess(found, expected, self.precision, widths)
-        else:
-            excess = comparison.value_excess(found, expected, self.precision)
+            rows = self.rounding_error(points) < _DESTROYED
+            if not rows.all():
+                found, expected = ([output[rows] for output in each] for each in (found, expected))
+                return bool(rows.any()) and self.differs(
+                    found, expected, points[rows], widths, trace
+                )
+        if trace is None or trace.lanes is None or self.precision <= torch.finfo(torch.float64).eps:
+            return True
+        # Lanes compute in float64, and have a value where float32 underflows. They are right if the
+        # graph gives the plain values in float32, and theirs in float64.
+        try:
+            wide = [output.to(points) for output in trace.in_float64(points)[: len(found)]]
+        except RuntimeError:
+            return True
+        narrow = self.run(trace, points, "traced")[: len(found)]
+        if self._exceeds_rounding(narrow, expected, points, widths, trace):
+            return True
+        return bool(comparison.worst(self._excess(found, wide, widths)).any())
+
+    def _excess(self, found: Outputs, expected: Outputs, widths: Tensor) -> list[Tensor]:
+        if self.plain.is_potential:
+            return comparison.potential_excess(found, expected, self.precision, widths)
+        return comparison.value_excess(found, expected, self.precision)
+
+    def _exceeds_rounding(
+        self, found: Outputs, expected: Outputs, points: Tensor, widths: Tensor, trace: Trace | None
+    ) -> bool:
+        excess = self._excess(found, expected, widths)
         rows = comparison.worst(excess).nonzero()[:, 0]
         if not len(rows):
             return False
@@ -196,7 +235,8 @@ class BatchedFunction:
     def warn(self, complaint: str) -> None:
         if self.may_warn:
             self.may_warn = False
-            message = f"{self.plain.name} {complaint}. The answer is not affected."
+            consequence = self.plain.loop_caveat if self.path == "loop" else UNAFFECTED
+            message = f"{self.plain.name} {complaint}. {consequence}"
             warnings.warn(message, SlowPathWarning, stacklevel=2)
 
     def _by_branch(self, points: Tensor, seed: int) -> tuple[Tensor, ...]:

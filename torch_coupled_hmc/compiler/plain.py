@@ -10,6 +10,8 @@ from torch import Tensor
 from .hazards import is_bad_operand
 from .recording import PointFunction
 
+UNAFFECTED = "The answer is not affected."
+
 
 class PlainFunction(NamedTuple):
     """Maps points ``[B, d]`` to a tensor ``[B, *shape]`` for each of `shapes`.
@@ -19,6 +21,7 @@ class PlainFunction(NamedTuple):
         scope: From a seed to the conditions under which `function` is called.
         is_failure: Whether an error means only that the point has no value. Its rows are NaN.
         is_potential: Whether the outputs are a negative log density and its gradient.
+        loop_caveat: What a warning says of the answer, if there is no faster path than this one.
     """
 
     name: str
@@ -27,6 +30,7 @@ class PlainFunction(NamedTuple):
     scope: Callable[[int], AbstractContextManager[object]]
     is_failure: Callable[[Exception], bool]
     is_potential: bool = False
+    loop_caveat: str = UNAFFECTED
 
     def __call__(
         self, points: Tensor, seed: int = 0, is_strict: bool = False

@@ -14,6 +14,11 @@ from .failures import is_numerical_failure
 from .layout import Layout, Point
 from .placement import Placement
 
+_LOOP_CAVEAT = (
+    "That adds no bias, but the search for other modes is much thinner, and may miss one. If there "
+    "may be several, start chains in each with init."
+)
+
 
 class Density(ABC):
     """Its methods take one flat unconstrained point, and run under `placement.user_code`."""
@@ -78,7 +83,13 @@ class Density(ABC):
     def plain(self) -> PlainFunction:
         shapes, scope = [(), (self.layout.size,)], self.placement.user_code
         return PlainFunction(
-            self.name, self.value_and_gradient, shapes, scope, is_numerical_failure, True
+            self.name,
+            self.value_and_gradient,
+            shapes,
+            scope,
+            is_numerical_failure,
+            True,
+            _LOOP_CAVEAT,
         )
 
     def value_and_gradient(self, position: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,8 @@ _SAVING_PER_ELEMENT = 0.4e-9
 _LEAPFROG_OPERATIONS = 12
 # How often a function that draws random numbers is asked again, in case they seldom matter.
 _REPEATS_IF_RANDOM = 40
+# Chains seek out the worst rounding errors, and a measurement from four roundings may fall short.
+_ROUNDING_MARGIN = 10
 
 
 class Potential:
@@ -66,6 +68,18 @@ class Potential:
         """The potentials alone, free of the rounding of a narrower dtype."""
         self.num_gradients += len(positions)
         return self.batched.in_float64(positions)
+
+    def rounding_error(self, positions: Tensor) -> Tensor:
+        """About the largest error of `in_float64` at each position."""
+        return self.batched.rounding_error(positions)
+
+    def upper_bound(self, positions: Tensor) -> Tensor:
+        """The highest that each potential may truly be, in float64. Infinite if that is unknown.
+
+        Far out, terms can cancel to nothing but rounding error, which may look like a deep mode.
+        """
+        errors = _ROUNDING_MARGIN * self.rounding_error(positions)
+        return (self.in_float64(positions) + errors).nan_to_num(torch.inf, torch.inf, torch.inf)
 
     def fuse(self, step: Callable[..., Any], option: Hashable, at: str) -> Fused | None:
         """`compiler.fuse`. Whoever calls the result adds to `num_gradients`."""

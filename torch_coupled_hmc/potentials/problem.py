@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Generator, Tensor
 
-from ..compiler import STAGES, BatchedFunction, Disagreement
+from ..compiler import STAGES, UNAFFECTED, BatchedFunction, Disagreement
 from ..exceptions import SlowPathWarning
 from ..global_state import exact_arithmetic
 from ..randomness import Stream, derive_seed, make_generator
@@ -121,10 +121,12 @@ class Problem:
                 if discard is not None:
                     discard()
                 how = "one point at a time" if found.path == "loop" else "uncompiled"
+                is_thinner = found.path == "loop" and found.subject == self.density.name
+                consequence = self.density.plain.loop_caveat if is_thinner else UNAFFECTED
                 warnings.warn(
                     f"{found.subject} gave other values on its fast path than plain calls, at a "
-                    f"point that the chains visited, so the work is done again {how}. The answer "
-                    "is not affected.",
+                    f"point that the chains visited, so the work is done again {how}. "
+                    f"{consequence}",
                     SlowPathWarning,
                     stacklevel=2,
                 )
