@@ -203,6 +203,28 @@ class CoupledKernel(MCMCKernel):
         self._recipe = replace(self._recipe, initial_params=point)
         self._chain = None
 
+    # Private in Pyro, but its examples and its users read them in hooks.
+
+    @property
+    def _potential_energy_last(self) -> Tensor | None:
+        return None if self._chain is None else self._chain.potential_and_gradient()[0]
+
+    @property
+    def _z_grads_last(self) -> Any:
+        return None if self._chain is None else self._chain.potential_and_gradient()[1]
+
+    @property
+    def _z_last(self) -> Any:
+        return None if self._chain is None else self._chain.sample
+
+    @property
+    def _mean_accept_prob(self) -> float:
+        return 0.0 if self._chain is None else self._chain.acceptance_rate
+
+    @property
+    def _divergences(self) -> list[int]:
+        return self.diagnostics().get("divergences", [])
+
     @property
     def save_params(self) -> list[str]:
         """Sorted, because Pyro packs the sites in this order but unpacks them by name."""

@@ -213,3 +213,28 @@ def test_a_local_model_its_parameters_and_the_drivers_transforms_reach_spawned_c
     mcmc = MCMC(CoupledMultinomialHMC(model), 150, 5, num_chains=2, disable_progbar=True, **options)
     mcmc.run()
     assert_right(mcmc, {"x": 9.0})
+
+
+@pytest.mark.parametrize("warmup_steps", [0, 20], ids=["own coordinates", "recentred"])
+def test_a_hook_reads_pyros_energy_and_gradient(warmup_steps):
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.5))
+        pyro.sample("x", dist.Normal(torch.zeros(4), scale).to_event(1))
+
+    potential_fn, transforms = initialize_model(model)[1:3]
+    rates = []
+
+    def hook(kernel, sample, *_):
+        free = {name: transforms[name](sample[name]).requires_grad_() for name in sample}
+        energy = potential_fn(free)
+        gradients = dict(zip(free, torch.autograd.grad(energy, [*free.values()])))
+        torch.testing.assert_close(kernel._potential_energy_last, energy)
+        torch.testing.assert_close(kernel._z_grads_last, gradients)
+        torch.testing.assert_close(kernel._z_last, sample)
+        assert kernel._divergences == kernel.diagnostics()["divergences"]
+        rates.append(kernel._mean_accept_prob)
+
+    kernel = CoupledMultinomialHMC(model)
+    MCMC(kernel, 3, warmup_steps, hook_fn=hook, disable_progbar=True).run()
+    assert (kernel._settings.centring is not None) == bool(warmup_steps)
+    assert 0 < rates[-1] <= 1 and kernel._potential_energy_last is None

@@ -89,6 +89,14 @@ class Chain:
     def sample(self) -> Any:
         return map_tensors(torch.clone, self._sample)
 
+    def potential_and_gradient(self) -> tuple[Tensor, Any]:
+        """At the latest sample, in the model's own unconstrained space, as Pyro has them."""
+        density = self._problem.density
+        with exact_arithmetic(density.device):
+            position = self._chart.to_own(self._state.position[:1])
+            value, gradient = density.plain(position)
+        return value[0], density.layout.unflatten(gradient[0])
+
     def step(self, sample: Any) -> Any:
         with exact_arithmetic(self._problem.device):
             self._follower.before_step(self._state.position[:1], self.is_cleared)
@@ -177,6 +185,9 @@ class StillChain:
     @property
     def sample(self) -> dict[str, Tensor]:
         return {}
+
+    def potential_and_gradient(self) -> tuple[None, dict[str, Tensor]]:
+        return None, {}
 
     def step(self, sample: Any) -> dict[str, Tensor]:
         return {}
