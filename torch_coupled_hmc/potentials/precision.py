@@ -1,6 +1,7 @@
 """What the points that chains have visited give reason to doubt about the density itself."""
 
 import contextlib
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -12,12 +13,17 @@ from .potential import Potential
 TOLERATED_NOISE = 0.1
 
 
-def doubts_about_precision(chart: Chart, points: Tensor, noise: float) -> list[str]:
-    """`noise` is the potential's `rounding_noise` at the points, which are in `chart`."""
+def doubts_about_precision(
+    chart: Chart, points: Tensor, noise: float, in_modes: Sequence[Tensor] = ()
+) -> list[str]:
+    """`noise` is the potential's `rounding_noise` at the points, which are in `chart`.
+
+    `in_modes` are draws from each mode, any of which may be far narrower than the whole.
+    """
     potential, dtype, doubts = chart.potential, points.dtype, []
     density = potential.density.own
     has_room = dtype == torch.float32
-    if _is_grainy(potential, points) or noise > TOLERATED_NOISE:
+    if any(_is_grainy(potential, each) for each in (points, *in_modes)) or noise > TOLERATED_NOISE:
         remedy = "Pass dtype=torch.float64, or c" if has_room else "C"
         doubts.append(
             f"{dtype} is too coarse for this posterior, and rounding may bias the estimate. "

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ..compiler import widths_of
 from ..dynamics.metric import Metric, UnitMetric
 from ..dynamics.trajectory import bytes_per_chain
 from ..potentials.auditor import Auditor
@@ -35,6 +36,10 @@ _MAX_NUM_STEPS = 128
 NUM_STEPS_IF_FLAWED = 4
 # In nats. Beyond it, most moves are rejected by rounding alone.
 CRIPPLING_NOISE = 1.0
+# A correlation over a whole window. Above it, each chain stays near its own value.
+STUCK = 0.8
+# From the median chain, in nats and in standard deviations. A stationary chain is seldom so far.
+_FAR_BELOW, _FAR_AWAY = 5.0, 8.0
 # In whitened time, where a Gaussian's period is 2 pi.
 _FIRST_DURATION, _MAX_DURATION = 4.0, 32.0
 # Of the budget: the first for chains that have arrived, and the second for those still on the way.
@@ -160,8 +165,9 @@ class Explorer:
         swarm.acceptance = 0.8 * max(
             0.2, 1 - rejection_by_noise(self._noise + kink_noise(self._chart.centring))
         )
-        self._history = chains = swarm.window(num_steps).chains(slice(self._num_chains))
+        chains = swarm.window(num_steps).chains(slice(self._num_chains))
         self.auditor.see(*(part.flatten(0, 1) for part in chains[:2]))
+        self._history = chains = self._without_false_lows(chains)
         is_straggler = find_stragglers(
             chains, is_strict=self._is_level and self._noise < TOLERATED_NOISE
         )
@@ -181,6 +187,22 @@ class Explorer:
         has_few_stragglers = len(self._healthy) >= 0.95 * self._num_chains
         is_settled = self._is_level and is_steady and has_few_stragglers and not is_recentred
         return is_settled and (is_mixing or not could_lengthen)
+
+    def _without_false_lows(self, chains: History) -> History:
+        """Replace outlying chains that only rounding keeps low, before others are sent to them."""
+        heights, position = chains.potentials[-1], chains.positions[-1]
+        level, margin = heights.median(), _FAR_BELOW + 3 * math.sqrt(position.shape[1])
+        distances = (position - position.median(0).values).abs() / widths_of(position)
+        is_suspect = (heights < level - margin) | (distances.amax(1) > _FAR_AWAY)
+        if not is_suspect.any():
+            return chains
+        suspects = is_suspect.nonzero()[:, 0]
+        bounds = self._chart.potential.upper_bound(position[suspects])
+        is_false = bounds > heights[suspects].clamp(min=level) + _FAR_BELOW
+        rows = torch.arange(len(self._swarm.step_sizes), device=heights.device)
+        rows[suspects[is_false]] = (heights - level).abs().argmin()
+        self._swarm.keep(rows)
+        return chains.chains(rows[: len(heights)])
 
     def _judge_level(self, healthy: History) -> None:
         recent = healthy.potentials[STEPS_PER_WINDOW // 2 :]

@@ -18,6 +18,8 @@ from .swarm import Swarm
 _NUM_WINDOWS, _NUM_STEPS = 3, 6
 _NUM_WEIGHING_DRAWS = 256
 _NEGLIGIBLE_MASS = 1e-5
+# In nats. A draw whose weight is so far above the median may lie where rounding is all there is.
+_OUTLYING = 10.0
 # Spread evenly over the modes. If one is then too light by mistake, pairs still start in it, and
 # either the jump puts that right or they fail to meet.
 _EVEN_SHARE = 0.1
@@ -31,24 +33,34 @@ class Mode(NamedTuple):
     num_finders: int
 
 
+def chains_for_a_mode(potential: Potential) -> int:
+    dimension = potential.density.layout.size
+    return min(max(24, dimension // 2), 64) if potential.path != "loop" else 8
+
+
 def settle(
     potential: Potential,
     metric: Metric,
     found: Tensor,
     relabelling: Relabelling | None,
     generator: Generator,
-) -> Mode:
-    """Fill a mode with chains from the points `found` in it, until its shape is known."""
-    dimension = found.shape[1]
-    count = min(max(24, dimension // 2), 64) if potential.path != "loop" else 8
+) -> Mode | None:
+    """Fill a mode with chains from the points `found` in it, until its shape is known.
+
+    Returns None if none of those points has a density.
+    """
+    found = found[torch.column_stack(potential(found)).isfinite().all(1)]
+    if not len(found):
+        return None
+    dimension, count = found.shape[1], chains_for_a_mode(potential)
     swarm = Swarm(potential, metric, found[integers(len(found), count, generator)], generator)
     for _ in range(_NUM_WINDOWS):
         history = swarm.window(_NUM_STEPS)
         # A minor mode high on the slope is parted from this one by too low a barrier to be seen.
-        levels, masses = history.potentials[2:].mean(0), history.log_mass()
-        margin, is_best = 4 + 2 * math.sqrt(dimension), levels <= levels.quantile(0.2)
-        is_minor = (levels > levels[is_best].max() + margin) & (
-            masses < masses[is_best].median() - margin
+        levels, masses = history.potentials[2:].double().mean(0), history.log_mass()
+        margin, best = 4 + 2 * math.sqrt(dimension), levels.argsort()[: 1 + count // 5]
+        is_minor = (levels > levels[best].max() + margin) & (
+            masses < masses[best].median() - margin
         )
         rows = (~is_minor).nonzero()[:, 0].repeat(count)[:count]
         swarm.keep(rows)
@@ -103,21 +115,31 @@ def _merged(potential: Potential, modes: list[Mode]) -> Mode:
     return mode_of(potential, draws, main[0].metric, sum(mode.num_finders for mode in modes))
 
 
-def weighed(
-    potential: Potential, modes: list[Mode], generator: Generator
-) -> tuple[list[Mode], Mixture]:
-    """Those whose mass is not negligible, from the heaviest, and the mixture to jump by."""
+def log_masses(potential: Potential, modes: list[Mode], generator: Generator) -> Tensor:
+    """``[M, 2]``: each mode's log mass by importance sampling, and from a Gaussian's entropy.
+
+    The first finds too little of a badly fitted mode, and the second allows it too much.
+    """
     even = mixture_of([mode.mean for mode in modes], [mode.metric for mode in modes])
-    # Sampling finds too little of a badly fitted mode, and a Gaussian's entropy allows it too much.
     entropies = even.log_determinants + even.means.shape[1] * math.log(2 * math.pi * math.e) / 2
     guessed = entropies - torch.stack([mode.mean_potential for mode in modes])
     sampled = torch.stack([_log_mass(potential, even, n, generator) for n in range(len(modes))])
-    masses = sampled.nan_to_num(-1e300, -1e300, -1e300).softmax(0)
-    order, most = masses.argsort(descending=True), torch.maximum(masses, guessed.softmax(0))
-    order = order[most[order] > _NEGLIGIBLE_MASS]
-    weights = masses[order] + (10 * most[order]).clamp(max=_EVEN_SHARE / len(order))
-    mixture = Mixture((weights / weights.sum()).to(even.means), *(part[order] for part in even[1:]))
-    return [modes[number] for number in order.tolist()], mixture
+    return torch.stack([sampled, guessed], 1).nan_to_num(-1e300, -1e300, -1e300)
+
+
+def not_negligible(masses: Tensor) -> Tensor:
+    """The rows of these `log_masses` that count by either estimate, from the heaviest."""
+    order = masses[:, 0].argsort(descending=True)
+    return order[masses.softmax(0).amax(1)[order] > _NEGLIGIBLE_MASS]
+
+
+def by_mass(modes: list[Mode], masses: Tensor) -> tuple[list[Mode], Mixture]:
+    """Those whose mass is not negligible, from the heaviest, and the mixture to jump by."""
+    order = not_negligible(masses)
+    modes, shares = [modes[number] for number in order.tolist()], masses.softmax(0)[order]
+    weights = shares[:, 0] + (10 * shares.amax(1)).clamp(max=_EVEN_SHARE / len(order))
+    even = mixture_of([mode.mean for mode in modes], [mode.metric for mode in modes])
+    return modes, even._replace(weights=(weights / weights.sum()).to(even.means))
 
 
 def _log_mass(potential: Potential, mixture: Mixture, number: int, generator: Generator) -> Tensor:
@@ -125,6 +147,9 @@ def _log_mass(potential: Potential, mixture: Mixture, number: int, generator: Ge
     alone = Mixture(*(part[number, None] for part in mixture))
     points = alone.sample(count, generator)
     log_ratios = -potential.in_float64(points) - mixture.log_prob(points)
-    return log_ratios.nan_to_num(-torch.inf, -torch.inf, -torch.inf).logsumexp(0) - math.log(
-        count * len(mixture.weights)
-    )
+    log_ratios = log_ratios.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    is_outlier = log_ratios > log_ratios.median() + _OUTLYING
+    if is_outlier.any():
+        bounds = potential.upper_bound(points[is_outlier])
+        log_ratios[is_outlier] = -bounds - mixture.log_prob(points[is_outlier])
+    return log_ratios.logsumexp(0) - math.log(count * len(mixture.weights))

@@ -125,6 +125,7 @@ def _settled_elsewhere(
     """Run chains from `position`, and keep those that come to rest in a mode other than `known`'s.
 
     A chain that is still falling has found nothing yet, and one with no mass around it never will.
+    Nor does a mode count whose mass may be nothing but rounding error.
     """
     swarm = Swarm(potential, metric, position, generator)
     centres = descended(potential, known.centres(), metric)
@@ -146,4 +147,9 @@ def _settled_elsewhere(
         if torch.equal(is_open, is_found) and window > 0:
             break
         swarm.keep(is_open)
-    return history.chains(is_found) if is_found.any() else None
+    if not is_found.any():
+        return None
+    history = history.chains(is_found)
+    doubt = potential.upper_bound(history.positions[-1]) - history.potentials[-1]
+    is_real = history.log_mass() - doubt > least_mass
+    return history.chains(is_real) if is_real.any() else None

@@ -1,5 +1,7 @@
 """From the pilot's chains and scouts to all the modes that can be found, and a jump among them."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -31,6 +33,8 @@ class Landscape(NamedTuple):
     offsets: Tensor  # of each draw from its mode's mean
     metric: Metric  # for moves within any of them
     may_lack_modes: bool
+    modes: list[mode_fit.Mode]
+    max_step_size: float = math.inf  # under `metric`
 
 
 def survey(
@@ -60,22 +64,41 @@ def survey(
     if relabelling is None and len(modes) + len(basins.unique()) == 1:
         return None, None
     bottoms = descended(potential, positions.mean(0), metric)
+    # Between the draws of a chain on a curved ridge, there may be no density.
+    bottoms = bottoms.where(potential(bottoms)[0].isfinite()[:, None], positions[-1])
     for number in basins.unique():
-        modes.append(
-            mode_fit.settle(potential, metric, bottoms[basins == number], relabelling, generator)
-        )
-    modes, mixture = mode_fit.weighed(
-        potential, mode_fit.distinct(potential, modes, metric), generator
-    )
+        mode = mode_fit.settle(potential, metric, bottoms[basins == number], relabelling, generator)
+        if mode is not None:
+            modes.append(mode)
+    if not modes:
+        return None, None
+    modes = mode_fit.distinct(potential, modes, metric)
+    modes, mixture = mode_fit.by_mass(modes, mode_fit.log_masses(potential, modes, generator))
     if relabelling is None and len(modes) == 1 and modes[0].num_finders >= num_chains:
         return None, None
+    landscape = landscape_of(
+        problem, chart, modes, mixture, relabelling, names, full_mass, generator
+    )
+    return landscape, None
 
+
+def landscape_of(
+    problem: Problem,
+    chart: Chart,
+    modes: list[mode_fit.Mode],
+    mixture: Mixture,
+    relabelling: Relabelling | None,
+    names: Sequence[str],
+    full_mass: bool | None,
+    generator: Generator,
+) -> Landscape:
+    """Return the jump among these modes, with draws and a metric. `names` carry the labels."""
     pool, offsets = _draws(modes, mixture, relabelling, generator)
-    metric = metric_fit.fit_afresh(offsets, potential(pool)[1], full_mass)
+    metric = metric_fit.fit_afresh(offsets, chart.potential(pool)[1], full_mass)
     jump = Jump(mixture, relabelling, _places(problem, chart, mixture.means, offsets), tuple(names))
     # Where one of several was found only once, the like of it were probably missed.
     may_lack_modes = len(modes) > 2 and min(mode.num_finders for mode in modes) == 1
-    return Landscape(chart, jump, pool, offsets, metric, may_lack_modes), None
+    return Landscape(chart, jump, pool, offsets, metric, may_lack_modes, modes)
 
 
 def _draws(

@@ -23,6 +23,7 @@ from .search import longest_affordable, pairs_in_a_trial, search
 from .separation import explain_separation
 from .settings import Request, Settings
 from .sizing import MAX_CHAINS, size_for, steps_needed
+from .stability import with_margin
 from .starting import short_run
 from .terrain import Terrain, explore
 from .trials import Trial
@@ -85,16 +86,25 @@ class Pilot:
             settings, self._trial, problem.probes.shape[1], self._tunes_length, request, budget
         )
         self._best_trial = best
-        if best.is_sticky and request.may_take_small_steps and not settings.small_share:
-            return replace(best.settings, small_share=_SMALL_SHARE)
-        return best.settings
+        settings = best.settings
+        # No margin would do in what is left of a funnel, nor where pairs do not meet.
+        is_tame = best.is_over and not settings.small_share
+        if is_tame and best.has_had_trouble and request.adapt_step_size:
+            potential, points = (
+                self.auditor.chart.potential,
+                terrain.pool[-self._effort.num_chains :],
+            )
+            settings = with_margin(potential, request, settings, points, self._generator)
+        if best.is_sticky and request.may_take_small_steps:
+            return replace(settings, small_share=_SMALL_SHARE)
+        return settings
 
     def meeting_times(self, settings: Settings, max_steps: int | None) -> Tensor:
         """At lag 1, from the distribution that the run itself will start from. All are finite."""
         limit = max_steps or (_MAX_STEPS_IF_HOPELESS if self._is_hopeless else _MAX_STEPS)
         trial = self._best_trial
         if trial and trial.is_over and trial.settings.starts is settings.starts:
-            # Small steps may have been added since, which at worst bring a pair no closer.
+            # Finer or small steps may have been chosen since. At worst they bring a pair no closer.
             return trial.meeting_times / (1 - settings.small_share + trial.settings.small_share)
         if trial is None or trial.settings is not settings:
             trial = self._trial(settings)
@@ -159,6 +169,10 @@ class Pilot:
         duration = width * (
             _METROPOLIS_DURATION if isinstance(self._move, Metropolis) else _DURATION
         )
+        if request.adapts_metric and terrain.max_step_size < request.max_stepsize:
+            request = replace(
+                request, max_stepsize=max(terrain.max_step_size, request.min_stepsize)
+            )
         if request.adapt_step_size:
             guess = terrain.step_size if request.adapts_metric else request.step_size or width / 4
             noise = terrain.noise + kink_noise(chart.centring)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..exceptions import ChainsDidNotMeet
 from .basins import MAX_MODES
-from .exploration import Exploration
+from .exploration import STUCK, Exploration
 from .history import History
 from .modes import Landscape
 from .settings import Request, Settings
@@ -30,11 +30,11 @@ def most_telling(found: Exploration, coarse: list[str], others: list[str]) -> tu
 
 
 def doubts_about(
-    found: Exploration, landscape: Landscape | None, others: History | None
+    found: Exploration, landscape: Landscape | None, others: History | None, unseen: str | None
 ) -> list[str]:
-    """`others` are chains in modes that no jump leads to."""
+    """`others` are chains in modes that no jump leads to. `unseen` is a site that hides more."""
     layout, doubts = found.chart.potential.density.layout, []
-    if landscape is None and found.persistence > 0.8:
+    if landscape is None and found.persistence > STUCK:
         doubts.append(
             f"The pilot chains disagree about {layout.label(found.slowest_coordinate)}: each "
             f"stays near its own value, so the error bar may be too small. {_SEVERAL_MODES}"
@@ -49,6 +49,14 @@ def doubts_about(
             f"The pilot found {landscape.jump.num_modes} modes, one of them only once, so there "
             "may be more, which the estimate and its error bar ignore. Compare runs with other "
             "seeds, or start chains in all modes with init."
+        )
+    if unseen is not None:
+        doubts.append(
+            f"Some likely values of site {unseen!r} lead to modes that the chains do not reach, "
+            "such as narrow spikes, and it has too many combinations of values to fit a mode to "
+            "each. The estimate and its error bar may ignore those modes. Write a spike and slab "
+            "as the indicator times the slab's value, or use a continuous prior such as the "
+            "horseshoe."
         )
     if others is not None:
         usual = found.chart.to_own(found.history.positions[-1])

@@ -65,4 +65,7 @@ def _has_steps(potential: Potential, first: Tensor, second: Tensor, span: range)
         expected = ((slopes[1:] + slopes[:-1]) / 2 * stops.diff(dim=0)).sum(2)
         miss, place = (heights.diff(dim=0) - expected).abs().nan_to_num(0, 0, 0).max(0)
         start, end, misses = stops[place, rows], stops[place + 1, rows], [*misses, miss]
-    return bool(((misses[1] > _VISIBLE_STEP) & (misses[1] > misses[0] / 10)).any())
+    # Where terms cancel, rounding makes steps too, and those are not the model's.
+    doubts = (potential.upper_bound(x) - potential.in_float64(x) for x in (start, end))
+    is_visible = misses[1] > _VISIBLE_STEP + torch.maximum(*doubts)
+    return bool((is_visible & (misses[1] > misses[0] / 10)).any())

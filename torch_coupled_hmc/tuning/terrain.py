@@ -1,5 +1,6 @@
 """All that the pilot learns of a posterior before it tries any pair."""
 
+import math
 from typing import NamedTuple
 
 from torch import Generator, Tensor
@@ -13,6 +14,7 @@ from ..progress import Progress
 from ..transitions.jumps import Jump
 from . import metric_fit, pilot_warnings
 from .budget import Budget, Effort, that_fit
+from .choice_search import search_choices
 from .exploration import CRIPPLING_NOISE, Explorer
 from .mode_search import find_other_modes
 from .modes import survey
@@ -29,6 +31,7 @@ class Terrain(NamedTuple):
     own_metric: Metric | None
     jump: Jump | None
     step_size: float  # a first guess, under `metric`
+    max_step_size: float  # likewise
     noise: float  # of rounding, in nats
     doubts: tuple[str, ...]
     is_hopeless: bool  # no tuning could help
@@ -46,6 +49,7 @@ def explore(
     starts = finite_starts(problem.starts, count, problem.potential, generator)[0]
     explorer = Explorer(problem, request, starts, budget, generator)
     found, landscape, others = explorer.run(progress, request.may_jump), None, None
+    unseen: str | None = None
     is_hurried = not effort.num_annealed and budget.share_spent >= 1
     if not (found.is_hopeless or is_hurried):
         progress.phase("Pilot: looking for other modes", 1)
@@ -55,12 +59,16 @@ def explore(
             landscape, others = survey(problem, found, others, request.fits_full_mass, generator)
             if landscape is None and found.is_split:
                 found = explorer.run(progress, stops_if_split=False)
+        if request.may_jump and not found.is_hopeless:
+            landscape, unseen = search_choices(
+                problem, found, landscape, effort, request.fits_full_mass, generator
+            )
 
     auditor, metric, jump = explorer.auditor, found.metric, None
     pool = found.history.positions[-4:].flatten(0, 1)
     offsets = pool - pool[0]
     if landscape is not None:
-        chart, jump, pool, offsets, metric, _ = landscape
+        chart, jump, pool, offsets, metric, *_ = landscape
         auditor = auditor.moved_to(chart)
         jump = jump if jump.relabelling or jump.num_modes > 1 else None
     chart, own_metric = auditor.chart, None
@@ -72,9 +80,10 @@ def explore(
     found = found._replace(
         is_hopeless=found.is_hopeless or (noise > CRIPPLING_NOISE and found.persistence > 0.5)
     )
-    coarse = doubts_about_precision(chart, pool, noise)
+    in_modes = [] if landscape is None else [mode.draws.flatten(0, 1) for mode in landscape.modes]
+    coarse = doubts_about_precision(chart, pool, noise, in_modes)
     doubts = pilot_warnings.most_telling(
-        found, coarse, pilot_warnings.doubts_about(found, landscape, others)
+        found, coarse, pilot_warnings.doubts_about(found, landscape, others, unseen)
     )
     if doubts:
         auditor.check()  # or they may be about the wrong function
@@ -87,6 +96,7 @@ def explore(
         own_metric,
         jump,
         found.step_size,
+        math.inf if landscape is None else landscape.max_step_size,
         noise,
         doubts,
         found.is_hopeless,

@@ -62,6 +62,11 @@ class Trial:
         return int(self._pairs.num_stalls) > 1
 
     @property
+    def has_had_trouble(self) -> bool:
+        """Whether any trajectory at all stalled or diverged."""
+        return int(self._pairs.num_stalls + self._pairs.num_divergences) > 0
+
+    @property
     def typical_time(self) -> float:
         """Unmet pairs are taken to go on meeting at the rate of the latter half of the trial."""
         now, times = self.time + 1, self.meeting_times

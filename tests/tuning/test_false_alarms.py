@@ -1,0 +1,128 @@
+"""Neither our own rounding, nor our step size, nor the back end may be taken for the model's."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from tests.cancelling_models import CANCELLING, student
+from tests.helpers import assert_near, gaussian, normal_init, problem_of, sampler
+from torch_coupled_hmc import CoupledMultinomialHMC, SlowPathWarning
+from torch_coupled_hmc.dynamics.metric import UnitMetric
+from torch_coupled_hmc.kernels import ingredients_of
+from torch_coupled_hmc.tuning import mode_fit
+from torch_coupled_hmc.tuning.budget import Effort
+from torch_coupled_hmc.tuning.separation import explain_separation
+from torch_coupled_hmc.tuning.settings import Settings
+from torch_coupled_hmc.tuning.stability import with_margin
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::torch_coupled_hmc.ReliabilityWarning"),
+    pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
+    pytest.mark.filterwarnings("ignore:A few pairs"),
+]
+
+
+def problem_for(potential_fn, dimension=1, **options):
+    kernel = CoupledMultinomialHMC(potential_fn=potential_fn, **options)
+    return problem_of(kernel, init=normal_init(dimension))
+
+
+def cancelling(point):
+    """Zero, but for rounding."""
+    size = point.exp()
+    return ((size + 1).lgamma() - size.lgamma() - point).sum() + gaussian(point) / 1e3
+
+
+@pytest.mark.parametrize(
+    ("build", "dtype", "compiles"),
+    [
+        pytest.param(
+            build,
+            dtype,
+            compiles,
+            marks=[]
+            if (build, dtype, compiles) == (student, torch.float32, None)
+            else [pytest.mark.slow],
+        )
+        for build in CANCELLING
+        for dtype, compiles in [
+            (torch.float32, None),
+            (torch.float32, False),
+            (torch.float64, None),
+        ]
+    ],
+)
+def test_rounding_far_out_makes_no_mode(build, dtype, compiles):
+    torch.set_default_dtype(dtype)
+    model, truth = build(dist.LogNormal(0.0, 2.0))
+    result = sampler(CoupledMultinomialHMC(model, jit_compile=compiles), None, precision=0.03).run()
+    assert result.settings.jump is None
+    assert_near(result, truth, "log")
+
+
+@pytest.mark.parametrize("path", ["compiled", "loop"])
+def test_a_smooth_value_that_rounding_has_destroyed_is_not_trusted(path):
+    potential, points = problem_for(cancelling).potential, torch.tensor([[1.0], [60.0]])
+    potential.batched.limit_to(path)
+    bounds = potential.upper_bound(points)
+    assert bounds[0] == pytest.approx(0.0005)
+    assert potential(points)[0][1] < -50 and bounds[1] > 1.8
+
+
+def test_rounding_is_not_called_a_change_point():
+    apart = torch.tensor([[[33.0]], [[35.0]]]) + torch.rand(2, 8, 1)
+    chart = problem_for(cancelling).own_chart
+    assert "change point" not in explain_separation(chart, apart, Settings(1.0, 1, 1.0))
+
+
+def test_a_place_without_density_is_no_mode():
+    potential = problem_for(lambda x: gaussian(x) - (9 - x).log().sum()).potential
+    found = torch.full((3, 1), 10.0)
+    assert mode_fit.settle(potential, UnitMetric(), found, None, torch.Generator()) is None
+
+
+def test_the_search_does_not_depend_on_the_back_end():
+    rows = torch.randn(4000)
+    problems = [
+        problem_for(lambda x: (rows - x).cosh().log().sum(), jit_compile=compiles)
+        for compiles in (None, False)
+    ]
+    assert Effort.for_run(problems[0], 256) == Effort.for_run(problems[1], 256)
+    assert Effort.for_chain(problems[0], 500) == Effort.for_chain(problems[1], 500)
+
+
+def test_the_loop_path_says_that_its_search_is_thinner():
+    with pytest.warns(SlowPathWarning, match="search for other modes") as caught:
+        problem_for(lambda x: gaussian(x) + 0 * float(x.detach()))
+    assert "not affected" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize(("wall", "is_refined"), [(0.0, False), (1.0, True)])
+def test_only_a_steep_side_gets_finer_steps(wall, is_refined):
+    def potential_fn(x):
+        return gaussian(x) + wall * (3 * (x - 1.5)).exp().sum()
+
+    request = ingredients_of(CoupledMultinomialHMC(potential_fn=potential_fn))[1]
+    potential, settings = problem_for(potential_fn, 3).potential, Settings(0.6, 8, 0.5, 0.2)
+    points, generator = torch.randn(128, 3).clamp(max=1), torch.Generator().manual_seed(0)
+    tuned = with_margin(potential, request, settings, points, generator)
+    assert (tuned.step_size < 0.6) == is_refined
+    assert tuned.step_size * tuned.num_steps == pytest.approx(4.8)
+
+
+@pytest.mark.slow
+def test_a_gaussian_process_hardly_diverges():
+    x = 5 * torch.rand(40)
+    y, squares = (2 * x).sin() + 0.2 * torch.randn(40), (x[:, None] - x) ** 2
+
+    def model():
+        length = pyro.sample("length", dist.Gamma(2.0, 1.0))
+        amplitude = pyro.sample("amplitude", dist.HalfCauchy(2.0))
+        noise = pyro.sample("noise", dist.HalfCauchy(1.0))
+        smooth = amplitude**2 * (-squares / (2 * length**2)).exp()
+        law = dist.MultivariateNormal(0 * y, smooth + (noise**2 + 1e-5) * torch.eye(40))
+        pyro.sample("y", law, obs=y)
+
+    results = [sampler(CoupledMultinomialHMC(model), 128, m=50, seed=n).run() for n in range(3)]
+    assert sum(result.num_divergences for result in results) <= 5  # of about 20,000
