@@ -32,7 +32,10 @@ def search_choices(
     chart = found.chart if landscape is None else landscape.chart
     pool = found.history.positions.flatten(0, 1) if landscape is None else landscape.pool
     held = HeldPotential(chart, many, pool[-NUM_PROBES:])
-    is_mixing = landscape is not None or found.persistence <= STUCK
+    if landscape is None:
+        is_mixing = found.persistence <= STUCK
+    else:  # modes found by chance may show each value, and yet lack most combinations
+        is_mixing = bool(few) or landscape.jump.num_modes <= 2
     unseen = site_with_unseen_mass(held, many, pool, is_mixing, effort.num_values_tried, generator)
     if unseen and landscape and not (few or found.is_split or landscape.jump.relabelling):
         # A few spikes that searchers fell into would shrink every step, and not mend the answer.
