@@ -9,7 +9,7 @@ from pyro.infer import MCMC
 from tests.hard_models import clusters
 from tests.helpers import assert_near, problem_of, sampler, z_score
 from tests.switching_models import SWITCHES, selection, switch
-from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, ReliabilityWarning
+from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning
 from torch_coupled_hmc.potentials.choices import FREE, HeldPotential, choices_of
 from torch_coupled_hmc.tuning.components import affordable
 
@@ -72,9 +72,8 @@ def test_too_many_spikes_are_warned_of():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
-def test_they_are_named_when_pairs_cannot_meet():
-    with pytest.raises(ChainsDidNotMeet, match="site 'is_on'"):
+def test_so_are_spikes_that_some_chains_fall_into():
+    with pytest.raises(ReliabilityWarning, match="site 'is_on'"):
         fit(selection(10, 2)[0])
 
 

@@ -1,6 +1,6 @@
 """Where choices have too many combinations to fit, look for mass that the chains have missed.
 
-One element at a time is held at a value that the chains seldom give it. The held density is then
+One element at a time is held at each of its values. The held density is then
 followed along one line, to its peak, and weighed as a Gaussian.
 """
 
@@ -20,6 +20,8 @@ _NUM_DRAWS, _NUM_LINES = 64, 4
 _PROBABILITY, _SHORTFALL = 0.03, 20
 # In posterior standard deviations. Chains reach a peak of a more usual width and distance unaided.
 _WIDTH_RATIO, _DISTANCE = 8.0, 5.0
+# Likewise. No one step size serves so narrow a peak and the rest, even if some chains fall into it.
+_SPIKE_WIDTH = 1 / 30
 _NUM_EXPANSIONS, _EXPANSION = 9, 8.0
 _NUM_BISECTIONS = 10
 
@@ -51,16 +53,13 @@ def site_with_unseen_mass(
         [height - held(x.expand(len(rows), -1))[0] for x, height in zip(draws, heights)]
     )
     seen = seen.exp().nan_to_num(0).mean(0) * is_mixing
-    is_rare = seen < 1 / _SHORTFALL
-    if not is_rare.any():
-        return None
 
-    held.values = rows[is_rare]
     scales = widths_of(pool).where(_is_dependant(held, choices, pool), math.inf)
     lines = zip(draws[:_NUM_LINES], heights, gradients)
-    likely = torch.stack([_probability(held, *line, scales) for line in lines]).mean(0)
-    is_missed = (likely > _PROBABILITY) & (likely > _SHORTFALL * seen[is_rare])
-    return owners[int(elements[is_rare][is_missed][0])].name if is_missed.any() else None
+    probabilities, widths = torch.stack([_peak(held, *line, scales) for line in lines], 1)
+    likely, is_spike = probabilities.mean(0), widths.nanmedian(0).values < _SPIKE_WIDTH
+    is_missed = (likely > _PROBABILITY) & ((likely > _SHORTFALL * seen) | is_spike)
+    return owners[int(elements[is_missed][0])].name if is_missed.any() else None
 
 
 def _is_dependant(held: HeldPotential, choices: Sequence[Choice], pool: Tensor) -> Tensor:
@@ -71,11 +70,12 @@ def _is_dependant(held: HeldPotential, choices: Sequence[Choice], pool: Tensor) 
     return flags
 
 
-def _probability(
+def _peak(
     held: HeldPotential, draw: Tensor, height: Tensor, gradient: Tensor, scales: Tensor
 ) -> Tensor:
-    """Of each row's held value along a line from `draw`, or 0 if chains could get there unaided.
+    """``[2, B]``: the probability and the width of each row's held value, on a line from `draw`.
 
+    The probability is 0 if chains could get there unaided.
     `height` and `gradient` are the whole potential's. A coordinate of infinite scale stays put.
     """
     starts = draw.expand(len(held.values), -1)
@@ -88,7 +88,8 @@ def _probability(
     widths = distances / (2 * (first - last)).sqrt()
     is_apart = (widths.log().abs() > math.log(_WIDTH_RATIO)) | (distances > _DISTANCE)
     probabilities = (height - last + widths.log()).sigmoid()
-    return probabilities.where(is_apart & widths.isfinite(), 0).nan_to_num(0)
+    probabilities = probabilities.where(is_apart & widths.isfinite(), 0).nan_to_num(0)
+    return torch.stack([probabilities, widths])
 
 
 def _distance_to_the_peak(held: HeldPotential, starts: Tensor, directions: Tensor) -> Tensor:
