@@ -10,6 +10,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from .correlations import correlations_at, holds_correlations
 from .families import is_centrable
 from .pyro_sites import Site, UnsupportedModel, check_subsampling, is_imputed
 from .supports import (
@@ -145,7 +146,11 @@ class Substitute(_LatentHandler):
                 f"The support of site {site['name']!r} depends on a discrete latent. Sample it on "
                 "a fixed support, and rescale it in the model."
             )
-        self.log_jacobians.append(bijection.log_abs_det_jacobian(free, value).sum())
+        if site["name"] not in self.transforms and holds_correlations(site):
+            log_jacobian, site["core_log_prob"] = correlations_at(site, free)
+        else:
+            log_jacobian = bijection.log_abs_det_jacobian(free, value)
+        self.log_jacobians.append(log_jacobian.sum())
         # The copy lets the model write to the value, and cannot be found in a transform's cache.
         return value.clone()
 
