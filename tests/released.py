@@ -1,4 +1,4 @@
-"""The runs whose files, in `fixtures`, were written by commits c79fe11 (v1) and 7c3d295 (v2)."""
+"""The runs of the files in `fixtures`, from commits c79fe11 (v1), 7c3d295 (v2) and 21782c5 (v3)."""
 
 import copy
 
@@ -50,3 +50,19 @@ def groups_sampler(**options):
     return sampler(
         CoupledMultinomialHMC(groups), 24, m=16, shard_size=8, max_draw_bytes=50_000, **options
     )
+
+
+def two_levels(y):
+    """It has a funnel, which is recentred, and two modes, which get a jump."""
+    sides = dist.Normal(torch.tensor([-4.0, 4.0]), 0.5)
+    pyro.sample("side", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.3, 0.7])), sides))
+    spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+    with pyro.plate("groups", 4):
+        effect = pyro.sample("effect", dist.Normal(0.0, spread))
+        pyro.sample("y", dist.Normal(effect, 5.0), obs=y)
+    pyro.deterministic("is_huge", (spread > 1000).to(spread))
+
+
+def two_levels_sampler(**options):
+    kernel = CoupledMultinomialHMC(two_levels)
+    return sampler(kernel, 24, m=24, shard_size=8, max_draw_bytes=50_000, **options)

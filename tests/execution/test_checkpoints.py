@@ -9,7 +9,13 @@ import pytest
 import torch
 
 from tests.helpers import fixed, gaussian, normal_model, quick, sampler
-from tests.released import HEADS, coin_sampler, groups_sampler, once_slow_sampler
+from tests.released import (
+    HEADS,
+    coin_sampler,
+    groups_sampler,
+    once_slow_sampler,
+    two_levels_sampler,
+)
 from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, Result
 from torch_coupled_hmc.execution import checkpoints
 from torch_coupled_hmc.execution.shards import Runner
@@ -129,6 +135,16 @@ def test_a_version_2_checkpoint_resumes_and_so_does_its_extension(tmp_path, shar
     torch.testing.assert_close(driver.run(HEADS).replicates, saved.replicates)
     assert driver.extend(saved, 8, HEADS).num_pairs == 32
     assert shards_run == [1]
+
+
+@pytest.mark.filterwarnings("ignore:is_huge depends on a rare event")
+def test_a_version_3_checkpoint_with_a_centring_and_a_jump_resumes(tmp_path, shards_run):
+    directory = shutil.copytree(FIXTURES / "checkpoint_v3", tmp_path / "copy")
+    (directory / "shard-000001-8.npz").unlink()
+    resumed = two_levels_sampler(checkpoint_dir=directory).run(HEADS)
+    assert shards_run == [1]
+    saved = Result.load(FIXTURES / "two_levels_v3.npz")
+    torch.testing.assert_close(resumed.replicates, saved.replicates)
 
 
 def test_its_shards_are_kept_though_the_model_is_now_on_a_faster_path(tmp_path, shards_run):

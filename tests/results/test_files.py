@@ -9,12 +9,25 @@ import pytest
 import torch
 
 from tests.helpers import assert_near, fixed, normal_model, quick, sampler
-from tests.released import HEADS, coin, coin_sampler, groups_sampler
+from tests.released import HEADS, coin, coin_sampler, groups_sampler, two_levels_sampler
 from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning, Result
 from torch_coupled_hmc.results import storage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 Y = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
+
+
+def assert_reads_as_it_did(result, name):
+    """Its summary has since gained a last column."""
+    old, new = (text.splitlines() for text in ((FIXTURES / name).read_text(), result.summary()))
+    assert len(old) == len(new)
+    assert all(map(str.startswith, new, old))
+    for site, variance in result.variance.items():
+        assert (
+            (result.variance_stderr[site] > 0) & (result.variance_stderr[site] < variance)
+        ).all()
+        size = variance / result.stderr[site].square()
+        torch.testing.assert_close(result.effective_sample_size[site], size)
 
 
 def test_a_loaded_result_is_the_saved_one(tmp_path):
@@ -34,7 +47,7 @@ def test_a_loaded_result_is_the_saved_one(tmp_path):
 
 def test_a_version_1_file_opens_whole_and_can_be_extended():
     result = Result.load(FIXTURES / "result_v1.npz")
-    assert result.summary() == (FIXTURES / "result_v1.txt").read_text()
+    assert_reads_as_it_did(result, "result_v1.txt")
     torch.testing.assert_close(result.expectation(lambda p: p["twice"]).mean, result.mean["twice"])
     extended = sampler(CoupledMultinomialHMC(normal_model)).extend(result, 8, Y)
     assert torch.equal(extended.replicates["mu"][:-8], result.replicates["mu"])
@@ -50,7 +63,7 @@ def test_a_version_1_file_opens_whole_and_can_be_extended():
 
 def test_settings_and_a_result_that_the_first_release_pickled():
     kept = pickle.loads((FIXTURES / "pickled_v1.pkl").read_bytes())
-    assert kept["result"].summary() == (FIXTURES / "result_v1.txt").read_text()
+    assert_reads_as_it_did(kept["result"], "result_v1.txt")
     again = sampler(CoupledMultinomialHMC(normal_model), settings=kept["settings"]).run(Y)
     assert again.num_pilot_gradients == 0
     assert abs(again.mean["mu"] - 1.5) < 4 * again.stderr["mu"]
@@ -60,7 +73,7 @@ def test_a_version_2_result_opens_whole_and_answers_every_question():
     kept = pickle.loads((FIXTURES / "pickled_v2.pkl").read_bytes())
     fresh = sampler(kept["kernel"]).run(HEADS)
     for result in (Result.load(FIXTURES / "groups_v2.npz"), kept["result"]):
-        assert result.summary() == (FIXTURES / "groups_v2.txt").read_text()
+        assert_reads_as_it_did(result, "groups_v2.txt")
         extended = groups_sampler().extend(result, 40, HEADS)
         assert torch.equal(extended.replicates["spread"][:24], result.replicates["spread"])
         assert_near(extended, fresh.mean["effect"], "effect")
@@ -69,13 +82,36 @@ def test_a_version_2_result_opens_whole_and_answers_every_question():
         old, new = (
             [x["is_wide"] if isinstance(x, dict) else x for x in each] for each in (old, new)
         )
-        assert ((old[0] - new[0]).abs() < 4 * old[1].hypot(new[1])).all()
+        # With only 24 pairs, Student's t passes 4.9 as seldom as a normal variable passes 4.
+        assert ((old[0] - new[0]).abs() < 4.9 * old[1].hypot(new[1])).all()
     assert_near(groups_sampler().predict(result, None), fresh.mean["effect"], "y")
+
+
+@pytest.mark.filterwarnings("ignore:is_huge depends on a rare event")
+def test_a_version_3_result_with_a_centring_and_a_jump_opens_whole_and_can_be_extended():
+    kept = pickle.loads((FIXTURES / "pickled_v3.pkl").read_bytes())
+    old = (FIXTURES / "two_levels_v3.txt").read_text().splitlines()
+    for result in (Result.load(FIXTURES / "two_levels_v3.npz"), kept["result"]):
+        assert result.settings.centring is not None and result.settings.jump.num_modes == 2
+        for line in old[4:]:  # below a warning about one divergence
+            assert line.startswith("is_huge") or " ".join(line.split()) in " ".join(
+                result.summary().split()
+            )
+        # That release gave this event 0 +- 0.
+        assert result.stderr["is_huge"] > 0 and "rare event" in result.warnings[0]
+        assert result.variance_stderr["side"] > 0 and result.effective_sample_size["side"] > 100
+    with pytest.warns(ReliabilityWarning, match="rare event"):
+        assert result.expectation(lambda point: point["side"] > 9).stderr > 0
+    extended = two_levels_sampler().extend(result, 8, HEADS)
+    assert torch.equal(extended.replicates["side"][:24], result.replicates["side"])
+    assert_near(extended, 1.6, "side")
+    assert_near(two_levels_sampler(settings=kept["settings"], seed=1).run(HEADS), 1.6, "side")
 
 
 def test_a_version_1_result_refuses_another_model_or_h():
     result = Result.load(FIXTURES / "coin_v1.npz")
-    assert not coin_sampler().extend(result, 24, HEADS).warnings
+    doubts = coin_sampler().extend(result, 24, HEADS).warnings
+    assert all(doubt.startswith("is_loaded depends on a rare event") for doubt in doubts)
     with pytest.raises(ValueError, match="its h differs"):
         coin_sampler(threshold=0.96).extend(result, 8, HEADS)
     with pytest.raises(ValueError, match="its model or data differs"):

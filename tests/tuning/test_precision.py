@@ -4,6 +4,8 @@ import torch
 from tests.hard_models import centred_schools, two_modes
 from tests.helpers import assert_near, gaussian, normal_init, normal_model, sampler
 from torch_coupled_hmc import CoupledMultinomialHMC
+from torch_coupled_hmc.tuning.settings import Settings
+from torch_coupled_hmc.tuning.window import with_window
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
 Y = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
@@ -20,7 +22,7 @@ def precision_of(result):
     return float(max(of_squares.max(), (flat(result.stderr) / flat(result.variance).sqrt()).max()))
 
 
-@pytest.mark.parametrize("given", [{}, {"num_pairs": 200}, {"m": 20}])
+@pytest.mark.parametrize("given", [{}, {"num_pairs": 48}, {"m": 20}])
 @pytest.mark.parametrize("precision", [0.025, 0.01])
 def test_it_is_met_with_whatever_is_left_to_choose(precision, given):
     options = {"num_pairs": None, "precision": precision} | given
@@ -28,6 +30,23 @@ def test_it_is_met_with_whatever_is_left_to_choose(precision, given):
     assert {name: getattr(result, name) for name in given} == given
     assert 1 / 1.3 < precision_of(result) / precision < 1.3
     assert_near(result, 1.5, "mu")
+
+
+@pytest.mark.parametrize("options", [{"precision": 0.1}, {"precision": 0.05, "num_pairs": 200}])
+def test_chains_are_long_enough_for_arviz(options):
+    arviz = pytest.importorskip("arviz")
+    driver = sampler(CoupledMultinomialHMC(normal_model), **{"num_pairs": None} | options)
+    result = driver.run(Y)
+    data = driver.to_arviz(result, Y)
+    assert arviz.ess(data)["mu"] > 100
+    assert arviz.rhat(data)["mu"] < 1.05
+    assert arviz.loo(data).se > 0
+    assert result.num_gradients < result.num_pilot_gradients / 4
+
+
+def test_a_tight_budget_leaves_chains_long_enough_for_arviz():
+    settings = with_window(Settings(1.0, 4, 1.0), None, None, None, lambda: Y, lambda: 1)
+    assert settings.m - settings.k + 1 >= 8
 
 
 @pytest.mark.slow

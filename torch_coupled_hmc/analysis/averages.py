@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..estimation.estimator import standard_error
+from ..estimation.estimator import variance_terms
 from ..exceptions import ReliabilityWarning
 from ..potentials.layout import Layout
 from ..potentials.placement import Placement, tensors_in, widest_dtype
@@ -17,8 +17,7 @@ from ..potentials.predictive import Forward
 from ..potentials.pyro_sites import UnsupportedModel
 from ..potentials.random_observable import RandomObservable
 from ..potentials.recipe import Recipe
-from ..results.result import Result, draws_of
-from ..results.run_warnings import doubts_about_replicates
+from ..results.result import Result, draws_of, judge_of
 from .fitted import Fitted, shaped
 from .provenance import PlacedRun, Provenance
 
@@ -56,11 +55,12 @@ def predict(recipe: Recipe, result: Result) -> Prediction:
     moments = _FiniteMoments(observable, fitted.generator)
     sums = draws_of(result)[0].integrate(moments, observable.width)
     means, within = sums.replicates.chunk(2, 1)
-    stderr = standard_error(means)
-    between = sums.spreads[:, : layout.size].mean(0) + len(means) * stderr.square()
+    spreads = sums.spreads[:, : layout.size]
+    between = variance_terms(means, spreads).mean(0)
     variance = between + within.mean(0).masked_fill(moments.has_no_variance, math.inf)
 
-    doubts += forward.doubts + doubts_about_replicates(means, layout)
+    bars = judge_of(result).of_function(means, spreads, layout, moments.means)
+    doubts += forward.doubts + bars.doubts
     if moments.has_no_mean.any():
         doubts.append(
             f"{layout.label(int(moments.has_no_mean.nonzero()[0]))} has no mean for some draws of "
@@ -70,7 +70,8 @@ def predict(recipe: Recipe, result: Result) -> Prediction:
     for doubt in doubts:
         warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
     dtype = placement.dtype or fitted.probes.dtype
-    return Prediction(*(shaped(layout, part, dtype) for part in (means.mean(0), stderr, variance)))
+    parts = means.mean(0), bars.stderr, variance
+    return Prediction(*(shaped(layout, part, dtype) for part in parts))
 
 
 def discrete_marginals(recipe: Recipe, result: Result) -> Marginals:
@@ -81,8 +82,13 @@ def discrete_marginals(recipe: Recipe, result: Result) -> Marginals:
         )
     observable = fitted.observable(fitted.conditionals().marginals, "The marginals")
     evaluate = functools.partial(observable, generator=fitted.generator)
-    replicates = draws_of(result)[0].integrate(evaluate, observable.width).replicates
-    parts = replicates.mean(0), standard_error(replicates)
+    sums = draws_of(result)[0].integrate(evaluate, observable.width)
+    bars = judge_of(result).of_function(
+        sums.replicates, sums.spreads, observable.layout, evaluate, is_probability=True
+    )
+    for doubt in bars.doubts:
+        warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
+    parts = sums.replicates.mean(0), bars.stderr
     return Marginals(*(shaped(observable.layout, part, fitted.probes.dtype) for part in parts))
 
 
@@ -125,6 +131,10 @@ class _FiniteMoments:
         size = observable.layout.size // 2
         self.has_no_variance = torch.zeros(size, dtype=torch.bool, device=generator.device)
         self.has_no_mean = self.has_no_variance.clone()
+
+    def means(self, points: Tensor) -> Tensor:
+        """Return the means alone, at points that are not draws and so set no flag."""
+        return self._observable(points, self._generator).chunk(2, 1)[0]
 
     def __call__(self, points: Tensor) -> Tensor:
         means, variances = self._observable(points, self._generator).chunk(2, 1)

@@ -9,8 +9,12 @@ from torch import Tensor
 from ..trees import map_tensors
 from .averaging import Averager
 from .bounds import Separations
+from .landmarks import Landmarks
 from .measure import SignedMeasure, concatenate
+from .outlook import Outlook
 from .pairs import LaggedPairs, Moment
+
+NUM_ENDS = 64
 
 
 class Estimates(NamedTuple):
@@ -24,6 +28,10 @@ class Estimates(NamedTuple):
     num_divergences: int
     doubts: Sequence[str] = ()
     mode_masses: Tensor | None = None  # [R, M], each pair's estimate
+    ends: Tensor | None = None  # unconstrained X_m of the first pairs, if the pilot gave no starts
+    # Only a whole run has these, and none from before format 4.
+    landmarks: Landmarks | None = None  # constrained, and kept with the measure
+    outlook: Outlook | None = None  # of h
 
     @property
     def kept_measure(self) -> SignedMeasure:
@@ -45,7 +53,11 @@ class Estimates(NamedTuple):
     def from_record(cls, record: dict[str, Any]) -> "Estimates":
         measure = record["measure"] and SignedMeasure(*record["measure"])
         separations = Separations(*record["separations"])
-        return cls(**record)._replace(separations=separations, measure=measure)
+        landmarks = Landmarks(*record["landmarks"]) if record.get("landmarks") else None
+        outlook = Outlook(*record["outlook"]) if record.get("outlook") else None
+        return cls(**record)._replace(
+            separations=separations, measure=measure, landmarks=landmarks, outlook=outlook
+        )
 
 
 def collect(
@@ -92,6 +104,7 @@ def merge(parts: Sequence[Estimates]) -> Estimates:
             measures.append(part.measure._replace(pairs=part.measure.pairs + offset))
         offset += len(part.meeting_times)
     masses = [part.mode_masses for part in parts if part.mode_masses is not None]
+    ends = [part.ends for part in parts if part.ends is not None]
     return Estimates(
         torch.cat([part.replicates for part in parts]),
         torch.cat([part.spreads for part in parts]),
@@ -103,4 +116,5 @@ def merge(parts: Sequence[Estimates]) -> Estimates:
         sum(part.num_divergences for part in parts),
         [*dict.fromkeys(doubt for part in parts for doubt in part.doubts)],
         torch.cat(masses) if masses else None,
+        torch.cat(ends)[:NUM_ENDS] if ends else None,
     )

@@ -117,3 +117,9 @@ def standard_error(replicates: Tensor) -> Tensor:
     """Of their mean; NaN for a single replicate."""
     count = len(replicates)
     return ((replicates - replicates.mean(0)).square().sum(0) / (count * (count - 1))).sqrt()
+
+
+def variance_terms(replicates: Tensor, spreads: Tensor) -> Tensor:
+    """Return each pair's part ``[R, p]`` in the variance of h. Their mean is unbiased for it."""
+    count = len(replicates)
+    return spreads + (replicates - replicates.mean(0)).square() * count / (count - 1)

@@ -21,10 +21,12 @@ from ..tuning.budget import Effort, gradients_per_pair
 from ..tuning.pilot import Pilot
 from ..tuning.pilot_warnings import did_not_meet
 from ..tuning.settings import Request, Settings
+from ..tuning.sizing import horizon_for_modes, size_run
 from ..tuning.window import with_window
 from . import format1, planning
 from .checkpoints import Checkpoints, Tuning
 from .dispatch import run_shards
+from .looking_out import with_outlook
 from .origin import ARGUMENTS, arguments_of, describe, first_difference, origin_of
 from .shards import Shard, Task
 
@@ -178,12 +180,22 @@ class Run:
         given = options.k, options.m, options.lag
         if options.precision is None:
             affordable = functools.partial(gradients_per_pair, problem, self._num_pairs)
+            chooses_m = options.m is None and settings.m is None
             settings = with_window(settings, *given, times, affordable)
+            if chooses_m:
+                m = horizon_for_modes(problem, settings, self._num_pairs)
+                settings = replace(settings, m=m)
         else:
             settings = with_window(replace(settings, m=None), *given, times, lambda: math.inf)
             uses_trajectory = self._estimator() == "trajectory"
-            self._num_pairs, m = pilot.size(
-                settings, options.precision, uses_trajectory, options.num_pairs, options.m
+            self._num_pairs, m = size_run(
+                problem,
+                pilot,
+                settings,
+                options.precision,
+                uses_trajectory,
+                options.num_pairs,
+                options.m,
             )
             planning.check_results_fit(problem, self._num_pairs, self._size)
             settings = replace(settings, m=m)
@@ -256,7 +268,7 @@ class Run:
         origin = origin_of(problem, True, settings.starts) | self._kernel | arguments_of(problem)
         has_points = estimates.measure is not None
         return Result(
-            estimates,
+            with_outlook(estimates, problem, settings),
             problem.h.layout,
             (problem.constrain if has_points else problem.h).layout,
             origin | {"limits": dict(problem.limits)},

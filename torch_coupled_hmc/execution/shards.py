@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..compiler import Fused, compiling_stages, fuse
 from ..estimation.averaging import Averager, Averaging, trajectory_sums
-from ..estimation.collection import Estimates, collect
+from ..estimation.collection import NUM_ENDS, Estimates, collect
 from ..estimation.pairs import LaggedPairs, Moment
 from ..global_state import GLOBAL_STATE_LOCK
 from ..potentials.auditor import Auditor
@@ -76,11 +76,15 @@ class Runner:
             max_steps=task.max_steps,
         )
 
-        modes = _mode_averager(task, shard)
+        modes, ends = _mode_averager(task, shard), None
 
         def after(moment: Moment) -> None:
+            nonlocal ends
             if modes is not None:
                 modes.add(moment)
+            if pool is None and task.averaging and moment.time == task.horizon:
+                count = min(moment.pairing.num_free, NUM_ENDS)
+                ends = self._chart.to_own(moment.position[:count].clone())
             auditor.is_early = moment.time + 1 < burn_in
             if report is not None:
                 report(moment.time, pairs.num_met)
@@ -94,7 +98,7 @@ class Runner:
             doubts = doubts_about_precision(self._chart, sample, noise)
         spent = self._potential.num_gradients - before
         masses = None if modes is None else modes.sums.replicates
-        return estimates._replace(num_gradients=spent, doubts=doubts, mode_masses=masses)
+        return estimates._replace(num_gradients=spent, doubts=doubts, mode_masses=masses, ends=ends)
 
 
 def _observables(problem: Problem, task: Task) -> list[Observable]:

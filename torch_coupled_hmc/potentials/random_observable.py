@@ -79,7 +79,7 @@ class RandomObservable:
                 slot.copy_(draw.noise(points, generator))
         sizes, used = [draw.num_parameters * draw.size for draw, _ in staged], None
         for _ in range(len(staged) + 1):
-            values = self._observable(rows, generator)
+            values = self._values(rows, generator)
             parameters = values[:, self.layout.size :].nan_to_num(-1).split(sizes, 1)
             is_settled = True
             for number, (draw, slot) in enumerate(staged):
@@ -91,3 +91,12 @@ class RandomObservable:
                 break
             used = parameters
         return rows, values
+
+    def _values(self, rows: Tensor, generator: Generator) -> Tensor:
+        """Lanes are in float64, so the run may have been where a narrower graph gives 0 / 0."""
+        values, batched = self._observable(rows, generator), self._observable.batched
+        if batched.has_one_graph and not batched.is_in_lanes and rows.dtype != torch.float64:
+            is_lost = ~values.isfinite().all(1)
+            if is_lost.any():
+                values = values.index_put((is_lost,), batched.in_float64(rows[is_lost]).to(values))
+        return values

@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import validation
 from ..estimation.estimator import standard_error
 from ..estimation.measure import SignedMeasure
+from .rare_events import rarely_changed
 
 
 class Quantile(NamedTuple):
@@ -32,6 +33,18 @@ def checked_levels(q: float | Sequence[float] | Tensor, device: torch.device) ->
     return levels
 
 
+def doubts_about_levels(levels: Tensor, unseen_probability: float) -> list[str]:
+    """A quantile cannot lie beyond the draws, however far out the true one does."""
+    rarest = float(levels.minimum(1 - levels).min())
+    if rarest >= unseen_probability:
+        return []
+    return [
+        f"Few draws or none lie beyond a quantile with a tail probability of {rarest:.2g}, so it "
+        "may be farther out than its standard error suggests. Ask for a smaller precision or more "
+        "pairs."
+    ]
+
+
 def quantiles(measure: SignedMeasure, values: Tensor, levels: Tensor) -> Quantile:
     """The error is that of the distribution function there, carried back through it (Woodruff)."""
     estimate = measure.quantiles(values, levels)
@@ -43,8 +56,9 @@ def quantiles(measure: SignedMeasure, values: Tensor, levels: Tensor) -> Quantil
 
 
 def histogram(
-    measure: SignedMeasure, values: Tensor, bins: int | Sequence[float] | Tensor
+    measure: SignedMeasure, values: Tensor, bins: int | Sequence[float] | Tensor, floor: float
 ) -> Histogram:
+    """`floor` is the standard error of the mass of a bin that no pair entered."""
     if isinstance(bins, Real):
         count = validation.integer("bins", bins, 1)
         ends = checked_levels([0.001, 0.999], values.device)
@@ -55,4 +69,5 @@ def histogram(
     if edges.ndim != 1 or len(edges) < 2 or not (edges.diff() > 0).all():
         raise ValueError(f"bins must be a number of bins, or increasing edges, but is {bins!r}.")
     masses = measure.bin_masses(values, edges)
-    return Histogram(edges, masses.mean(0).to(values), standard_error(masses).to(values))
+    stderr = standard_error(masses).hypot(floor * rarely_changed(masses, 1)[0].to(masses))
+    return Histogram(edges, masses.mean(0).to(values), stderr.to(values))

@@ -1,15 +1,15 @@
 """Figures of a finished run. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import validation
 from ..estimation import bounds
 from ..estimation.collection import Estimates
-from ..estimation.estimator import standard_error
 from ..potentials.layout import Layout
 from . import marginals
 from .summary import shown_rows, student_quantile
@@ -21,7 +21,16 @@ except ImportError as error:
 
 
 class Plots:
-    def __init__(self, estimates: Estimates, layout: Layout, lag: int, has_init: bool) -> None:
+    def __init__(
+        self,
+        estimates: Estimates,
+        layout: Layout,
+        lag: int,
+        has_init: bool,
+        stderr: Tensor,
+        histogram: Callable[[str | None, Any], marginals.Histogram],
+    ) -> None:
+        self._stderr, self._histogram = stderr, histogram
         self._estimates, self._layout, self._lag, self._has_init = estimates, layout, lag, has_init
         self._num_pairs = len(estimates.meeting_times)
 
@@ -43,7 +52,7 @@ class Plots:
         ]
         rows = [row for name in names for row in shown if row in spans[name]]
         replicates, places = self._estimates.replicates[:, rows].cpu(), range(len(rows))
-        margins = student_quantile(self._num_pairs - 1) * standard_error(replicates)
+        margins = student_quantile(self._num_pairs - 1) * self._stderr[rows].cpu()
         ax = _axes(
             ax or pyplot.subplots(figsize=(6.4, 1.3 + 0.25 * len(rows)), layout="constrained")[1],
             "value",
@@ -101,10 +110,7 @@ class Plots:
 
     def histogram(self, name: str | None = None, bins: Any = 30, ax: Any = None) -> Any:
         """A marginal density, with bars of two standard errors."""
-        measure = self._estimates.kept_measure
-        values = measure.h_values[:, self._layout.index(name)]
-        histogram = marginals.histogram(measure, values, bins)
-        edges, mass, stderr = (part.cpu().numpy() for part in histogram)
+        edges, mass, stderr = (part.cpu().numpy() for part in self._histogram(name, bins))
         widths = edges[1:] - edges[:-1]
         ax = _axes(ax, name or self._layout.label(0), "posterior density")
         ax.bar(edges[:-1], mass / widths, widths, align="edge", yerr=2 * stderr / widths, alpha=0.7)

@@ -14,7 +14,8 @@ from .. import validation
 from ..dynamics.metric import kind_of
 from ..estimation import bounds
 from ..estimation.collection import Estimates
-from ..estimation.estimator import standard_error
+from ..estimation.estimator import Window, variance_terms
+from ..estimation.landmarks import values_at
 from ..estimation.measure import SignedMeasure
 from ..exceptions import ReliabilityWarning
 from ..global_state import exact_arithmetic
@@ -26,7 +27,9 @@ from ..tuning.pilot_warnings import IMPROPER
 from ..tuning.settings import Settings
 from . import marginals, storage
 from .arviz_export import UNCORRECTED, export
-from .run_warnings import doubts_about_replicates, doubts_about_run
+from .error_bars import ErrorBars
+from .judging import Judge
+from .run_warnings import doubts_about_divergences
 from .summary import Summary, notes_on_modes, summarise
 
 if TYPE_CHECKING:
@@ -47,7 +50,8 @@ class Estimate(NamedTuple):
 class Result:
     """Unbiased estimates of E[h], from `UnbiasedMCMC.run` or `Result.load`.
 
-    `mean`, `stderr`, `variance` and `replicates` are tensors, or dicts of them, like h's output.
+    `mean`, `stderr`, `variance`, `variance_stderr`, `effective_sample_size` and `replicates` are
+    tensors, or dicts of them, like h's output.
 
     Attributes:
         settings: The tuning, which can be passed back to `UnbiasedMCMC` to skip the pilot.
@@ -76,13 +80,26 @@ class Result:
 
     @cached_property
     def stderr(self) -> Any:
-        return self._shaped(standard_error(self._estimates.replicates))
+        """The standard error of `mean`. It allows for rare events and modes that few pairs saw."""
+        return self._shaped(self._error_bars.stderr)
 
     @cached_property
     def variance(self) -> Any:
         """Unbiased for the posterior variance of h, so a very noisy estimate can be negative."""
-        between = self.num_pairs * standard_error(self._estimates.replicates).square()
-        return self._shaped(self._estimates.spreads.mean(0) + between)
+        return self._shaped(self._variance)
+
+    @cached_property
+    def variance_stderr(self) -> Any:
+        """The standard error of `variance`. It allows for the tail beyond the most extreme draw."""
+        return self._shaped(self._error_bars.variance_stderr)
+
+    @cached_property
+    def effective_sample_size(self) -> Any:
+        """The number of independent draws that would give `stderr`: ``variance / stderr**2``.
+
+        It can exceed the number of draws. It is NaN for a constant, and 0 for an unseen event.
+        """
+        return self._shaped(self._variance.clamp(min=0) / self._error_bars.stderr.square())
 
     @cached_property
     def replicates(self) -> Any:
@@ -109,13 +126,16 @@ class Result:
     def warnings(self) -> list[str]:
         if any(doubt.startswith(IMPROPER) for doubt in self.settings.warnings):
             return list(self.settings.warnings)  # any other remedy would mislead
-        doubts = doubts_about_run(self._estimates, self._layout)
+        estimates, bars = self._estimates, self._error_bars
+        divergences = doubts_about_divergences(estimates.num_divergences, estimates.num_transitions)
+        doubts = [*estimates.doubts, *bars.doubts, *divergences, *bars.variance_doubts]
         return [*dict.fromkeys([*self.settings.warnings, *doubts])]
 
     def summary(self, max_rows_per_site: int | None = 10) -> Summary:
         """A table to print, or to show in a notebook. None lists large sites in full."""
         validation.optional(validation.integer, "max_rows_per_site", max_rows_per_site, 2)
-        moments = [*map(self._layout.flatten, (self.mean, self.stderr, self.variance))]
+        columns = self.mean, self.stderr, self.variance, self.effective_sample_size
+        moments = [*map(self._layout.flatten, columns)]
         return summarise(
             self._estimates, self._layout, moments, self.warnings, self._notes(), max_rows_per_site
         )
@@ -134,15 +154,21 @@ class Result:
         with exact_arithmetic(like.device):
             observable.audit_at(measure.points)
             evaluate = partial(observable, generator=generator)
-            replicates = measure.integrate(evaluate).replicates
-        for doubt in doubts_about_replicates(replicates, observable.layout):
+            sums = measure.integrate(evaluate)
+            replicates, far_out = sums.replicates, partial(values_at, observable.batched)
+            bars = judge_of(self).of_function(
+                replicates, sums.spreads, observable.layout, evaluate, far_out
+            )
+        for doubt in bars.doubts:
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
-        parts = (replicates.mean(0), standard_error(replicates), replicates)
+        parts = (replicates.mean(0), bars.stderr, replicates)
         return Estimate(*(observable.layout.unflatten(part.to(like)) for part in parts))
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> marginals.Quantile:
         """Quantiles of each coordinate of h, with the levels first. Consistent, not unbiased."""
         levels = marginals.checked_levels(q, self.meeting_times.device)
+        for doubt in marginals.doubts_about_levels(levels, self._unseen_probability):
+            warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
         columns = [
             marginals.quantiles(self._measure, values, levels.flatten())
             for values in self._measure.h_values.T
@@ -155,11 +181,14 @@ class Result:
     ) -> marginals.Histogram:
         """The marginal of the coordinate of h that `summary` calls `name`, such as ``"beta[2]"``.
 
-        Each bin's mass is unbiased if `bins` gives the edges, and not only their number.
+        Each bin's mass is unbiased if `bins` gives the edges, and not only their number. A bin
+        that few pairs or none entered has the error of an event too rare for the run to see.
         """
-        values = self._measure.h_values[:, self._layout.index(name)]
+        index = self._layout.index(name)
+        values, is_constant = self._measure.h_values[:, index], self._error_bars.stderr[index] == 0
+        floor = 0 if is_constant else self._unseen_probability
         with exact_arithmetic(values.device):
-            return marginals.histogram(self._measure, values, bins)
+            return marginals.histogram(self._measure, values, bins, floor)
 
     def tv_bound(self, t: Times) -> Tensor:
         """An estimated upper bound on the total variation from the law of X_t to the target.
@@ -191,7 +220,15 @@ class Result:
         """Figures, as in ``result.plot.meeting_times()``. They need matplotlib."""
         from .plots import Plots
 
-        return Plots(self._estimates, self._layout, self.lag, self.settings.starts is None)
+        has_init = self.settings.starts is None
+        return Plots(
+            self._estimates,
+            self._layout,
+            self.lag,
+            has_init,
+            self._error_bars.stderr,
+            self.histogram,
+        )
 
     def get_samples(self, num_samples: int | None = None, group_by_chain: bool = False) -> Any:
         """Plain draws of the latent sites, as from Pyro's `MCMC`. They lack the bias correction.
@@ -231,6 +268,11 @@ class Result:
         record |= {name: Layout.from_lists(*record[name]) for name in ("layout", "point_layout")}
         return cls(*(record[entry.name.lstrip("_")] for entry in fields(cls)))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """What an earlier release cached, such as its warnings, is worked out afresh."""
+        names = {entry.name for entry in fields(self)}
+        vars(self).update({name: value for name, value in state.items() if name in names})
+
     def __repr__(self) -> str:
         return f"<Result of {self.num_pairs} pairs, for {self._layout}; see .summary()>"
 
@@ -241,6 +283,19 @@ class Result:
     @property
     def _measure(self) -> SignedMeasure:
         return self._estimates.kept_measure
+
+    @property
+    def _variance(self) -> Tensor:
+        return variance_terms(self._estimates.replicates, self._estimates.spreads).mean(0)
+
+    @cached_property
+    def _error_bars(self) -> ErrorBars:
+        with exact_arithmetic(self.meeting_times.device):
+            return judge_of(self).of_h(self._layout)
+
+    @property
+    def _unseen_probability(self) -> float:
+        return judge_of(self).exposure(self._measure.num_pairs).unseen_probability
 
     def _notes(self) -> list[str]:
         times, settings = self.meeting_times - self.lag, self.settings
@@ -274,6 +329,13 @@ class Result:
 def contents_of(result: Result) -> tuple[Estimates, Layout, dict[str, Any], int]:
     """For the library's own use: the estimates, h's layout, the origin and the number of shards."""
     return result._estimates, result._layout, result._origin, result._num_shards  # noqa: SLF001
+
+
+def judge_of(result: Result) -> Judge:
+    """Likewise: what gives error bars to a function that is averaged over the result's draws."""
+    estimates, _, origin, _ = contents_of(result)
+    window = Window(result.k, result.m, result.lag)
+    return Judge(estimates, window, result.settings.jump, origin.get("h"))
 
 
 def draws_of(result: Result) -> tuple[SignedMeasure, Layout, list[str] | None]:

@@ -1,28 +1,44 @@
 """Signs, in a finished run, that its error bar should not be trusted."""
 
+import torch
 from torch import Tensor
 
-from ..estimation.collection import Estimates
 from ..potentials.layout import Layout
 
 _TOLERATED_DIVERGENCE_RATE = 1e-3
+# At the tolerated rate, one run in a thousand has a count that is taken for more than chance.
+_CHANCE = 1e-3
 _TOLERATED_STANDARD_ERRORS = 6
 
 
-def doubts_about_run(estimates: Estimates, layout: Layout) -> list[str]:
-    doubts = [*estimates.doubts, *doubts_about_replicates(estimates.replicates, layout)]
-    rate = estimates.num_divergences / estimates.num_transitions
-    if rate > _TOLERATED_DIVERGENCE_RATE:
-        doubts.append(
-            f"{estimates.num_divergences} trajectories ({rate:.2%}) were divergent. The chains may "
-            "seldom enter where that happens, which the error bar would not show. Raise "
-            "target_accept_prob or lower step_size, or reparameterise (non-centred scales, "
-            "constraints in place of infinite walls)."
-        )
-    return doubts
+def doubts_about_divergences(count: int, num_transitions: int) -> list[str]:
+    tolerated = _TOLERATED_DIVERGENCE_RATE * num_transitions
+    if count <= tolerated:
+        return []
+    # The chance of so many or more, from a Poisson distribution.
+    arguments = torch.tensor([count, tolerated], dtype=torch.float64, device="cpu")
+    if torch.special.gammainc(*arguments) > _CHANCE:
+        return []
+    return [
+        f"{count} trajectories ({count / num_transitions:.2%}) were divergent. The chains may "
+        "seldom enter where that happens, which the error bar would not show. Raise "
+        "target_accept_prob or lower step_size, or reparameterise (non-centred scales, "
+        "constraints in place of infinite walls)."
+    ]
 
 
-def doubts_about_replicates(replicates: Tensor, layout: Layout) -> list[str]:
+def dominated_by_few(replicates: Tensor) -> tuple[Tensor, Tensor]:
+    """Return where a few pairs dominate the variance, and their effective number, ``[p]``."""
+    # Kish's effective count of the squared errors: a third of the pairs, if they are Gaussian.
+    errors = replicates - replicates.mean(0)
+    squares = (errors / errors.abs().amax(0)).square()
+    num_effective = (squares.sum(0).square() / squares.square().sum(0)).nan_to_num(len(errors))
+    is_constant = errors.abs().amax(0) <= 1e-12 * replicates.abs().amax(0)
+    return ~is_constant & (num_effective < min(len(errors) / 20, 8)), num_effective
+
+
+def doubts_about_replicates(replicates: Tensor, layout: Layout, is_explained: Tensor) -> list[str]:
+    """`is_explained` marks the coordinates whose uneven errors have a cause that is known."""
     doubts = []
     is_finite = replicates.isfinite().all(0)
     if not is_finite.all():
@@ -31,18 +47,15 @@ def doubts_about_replicates(replicates: Tensor, layout: Layout) -> list[str]:
             "because the function averaged is NaN or infinite at a point that the chains visited. "
             "Define it on the whole support."
         )
-    # Kish's effective count of the squared errors: a third of the pairs, if they are Gaussian.
-    errors = replicates - replicates.mean(0)
-    squares = (errors / errors.abs().amax(0)).square()
-    num_effective = (squares.sum(0).square() / squares.square().sum(0)).nan_to_num(len(errors))
-    is_constant = errors.abs().amax(0) <= 1e-12 * replicates.abs().amax(0)
-    fewest, index = num_effective.masked_fill(is_constant, len(errors)).min(0)
-    if fewest < min(len(errors) / 20, 8):
+    is_uneven, num_effective = dominated_by_few(replicates)
+    is_uneven &= ~is_explained
+    if is_uneven.any():
+        fewest, index = num_effective.where(is_uneven, torch.inf).min(0)
         doubts.append(
-            f"A few pairs (about {float(fewest):.0f} of {len(errors)}) dominate the variance of "
-            f"{layout.label(int(index))}, so its standard error is itself uncertain. Raise k and "
-            "lag above the longest meeting time, or run more pairs; and check for several modes "
-            "or tails too heavy for a variance."
+            f"A few pairs (about {float(fewest):.0f} of {len(replicates)}) dominate the variance "
+            f"of {layout.label(int(index))}, so its standard error is itself uncertain. Raise k "
+            "and lag above the longest meeting time, or run more pairs; and check for several "
+            "modes or tails too heavy for a variance."
         )
     return doubts
 

@@ -39,10 +39,14 @@ def summarise(
     notes: list[str],
     limit: int | None,
 ) -> Summary:
-    """`moments` are the flat mean, its standard error and the variance. `limit` is per site."""
+    """`moments` are the flat mean, stderr, variance and effective sample size.
+
+    `limit` is the most rows for a site.
+    """
     header = ["", "mean", "stderr", "95% interval of mean", "sd"]
     if estimates.measure is not None:
         header += [f"{level:.0%}" for level in _LEVELS]
+    header.append("ess")
     rows = [header]
     for index in shown_rows(layout, limit):
         if isinstance(index, str):
@@ -98,7 +102,7 @@ def shown_rows(layout: Layout, limit: int | None, max_sites: float = _MAX_SITES)
 
 
 def _cells(
-    estimates: Estimates, index: int, mean: float, stderr: float, variance: float
+    estimates: Estimates, index: int, mean: float, stderr: float, variance: float, ess: float
 ) -> list[str]:
     num_pairs = len(estimates.meeting_times)
     margin = student_quantile(num_pairs - 1) * stderr
@@ -110,7 +114,8 @@ def _cells(
     if measure is not None:
         levels = checked_levels(_LEVELS, measure.weights.device)
         spread += measure.quantiles(measure.h_values[:, index], levels).tolist()
-    return cells + [_rounded(value, deviation / 10) for value in spread]
+    cells += [_rounded(value, deviation / 10) for value in spread]
+    return [*cells, f"{ess:.0f}" if math.isfinite(ess) else "-"]
 
 
 def student_quantile(degrees: int) -> float:

@@ -29,9 +29,7 @@ class Effort(NamedTuple):
     gradients_per_chain: int
     num_annealed: int = 0
     num_screened: int = 0
-    max_combinations: int = (
-        _FEW_COMBINATIONS  # of the values of discrete sites, each of which is fitted
-    )
+    max_combinations: int = _FEW_COMBINATIONS  # of discrete values, each of which is fitted
     num_values_tried: int = _FEW_VALUES  # where there are more combinations than that
 
     @classmethod

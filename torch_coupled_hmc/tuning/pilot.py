@@ -14,7 +14,7 @@ from ..progress import Progress
 from ..randomness import Stream
 from ..transitions.metropolis import Metropolis
 from ..transitions.nuts import NoUTurn
-from .budget import Budget, Effort, spare_gradients, that_fit
+from .budget import Budget, Effort, that_fit
 from .centring_fit import kink_noise
 from .exploration import NUM_STEPS_IF_FLAWED
 from .pilot_warnings import did_not_meet
@@ -22,7 +22,6 @@ from .scales import fit_scales
 from .search import longest_affordable, pairs_in_a_trial, search
 from .separation import explain_separation
 from .settings import Request, Settings
-from .sizing import MAX_CHAINS, size_for, steps_needed
 from .stability import with_margin
 from .starting import short_run
 from .terrain import Terrain, explore
@@ -122,29 +121,22 @@ class Pilot:
         wait = trial.meeting_times, trial.time, trial.time >= limit
         raise did_not_meet(*wait, settings, self._request, cause, spent)
 
-    def size(
-        self,
-        settings: Settings,
-        precision: float,
-        uses_trajectory: bool,
-        num_pairs: int | None,
-        m: int | None,
-    ) -> tuple[int, int]:
-        """The number of pairs and the horizon for this precision, where they are not given."""
+    def chains_that_fit(self, settings: Settings, count: int | None = None) -> int:
+        """How many of `count` chains, by default the pilot's usual number, its memory holds."""
+        return self._fitting(settings, count or self._effort.num_chains)
 
-        def h(points: Tensor) -> Tensor:
-            return self._problem.h(self.auditor.chart.to_own(points), self._generator)
+    def run_alone(self, settings: Settings, count: int, num_steps: int) -> Iterator[Moment]:
+        """Yield the start and each step of `count` uncoupled chains, to size the run by."""
+        self._progress.phase("Pilot: sizing the run", num_steps)
+        for moment in self._pairs(settings, count, lag=num_steps + 1):
+            self._progress.show(moment.time)
+            yield moment
+            if moment.time == num_steps:
+                return
 
-        def run_alone(count: int, num_steps: int) -> Iterator[Moment]:
-            self._progress.phase("Pilot: sizing the run", num_steps)
-            for moment in self._pairs(settings, count, lag=num_steps + 1):
-                self._progress.show(moment.time)
-                yield moment
-
-        count, most = (self._fitting(settings, n) for n in (self._effort.num_chains, MAX_CHAINS))
-        spare = spare_gradients(self._problem)
-        steps = steps_needed(precision, settings, run_alone, h, uses_trajectory, count, most, spare)
-        return size_for(steps, settings, num_pairs, m, count)
+    def observe(self, points: Tensor) -> Tensor:
+        """Return h at points of the chart in which the pilot's chains move."""
+        return self._problem.h(self.auditor.chart.to_own(points), self._generator)
 
     def _first_guess(self, terrain: Terrain) -> Settings:
         request, chart, settings = self._request, self.auditor.chart, self.untuned()

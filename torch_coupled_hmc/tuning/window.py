@@ -8,6 +8,9 @@ from torch import Tensor
 
 from .settings import Settings
 
+# ArviZ splits each chain in two, and needs four draws in a half to tell its autocorrelation.
+_MIN_DRAWS = 8
+
 
 def with_window(
     settings: Settings,
@@ -32,7 +35,8 @@ def with_window(
             # The slowest pairs then add some variance, but less than a shorter average would.
             usual = max(math.ceil(times.quantile(0.9)), int(min(usual, affordable / 2)))
             burn_in = max(k or 0, usual)
-            m = max(math.ceil(1.5 * burn_in), int(min(usual_horizon(burn_in), affordable)))
+            shortest = max(math.ceil(1.5 * burn_in), burn_in + _MIN_DRAWS - 1)
+            m = max(shortest, int(min(usual_horizon(burn_in), affordable)))
             k = usual if k is None else k
         k = min(usual, m // 2) if k is None else k
         lag = lag or usual

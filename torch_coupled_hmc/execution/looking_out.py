@@ -1,0 +1,26 @@
+"""Note, while the model is at hand, what lies beyond a finished run's draws."""
+
+import functools
+
+from ..estimation.collection import Estimates
+from ..estimation.landmarks import landmarks_around, values_at
+from ..estimation.outlook import Outlook
+from ..potentials.problem import Problem
+from ..tuning.settings import Settings
+
+
+def with_outlook(estimates: Estimates, problem: Problem, settings: Settings) -> Estimates:
+    """Return them with the outlook of h, and with landmarks if there are draws to average later."""
+    # The shards of an earlier release's checkpoint have no ends.
+    known = settings.starts, estimates.ends, problem.probes
+    anchors = next(points for points in known if points is not None and len(points) > 1)
+    has_draws = estimates.measure is not None
+    size = max(problem.h.layout.size, problem.constrain.layout.size if has_draws else 0)
+    landmarks = landmarks_around(anchors, problem, settings.chart_of(problem), settings.jump, size)
+    values = landmarks.mapped(functools.partial(values_at, problem.h.batched))
+    estimates = estimates._replace(outlook=Outlook.of(values, anchors.dtype))
+    if not has_draws:
+        return estimates
+    if problem.h is not problem.constrain:
+        values = landmarks.mapped(functools.partial(values_at, problem.constrain.batched))
+    return estimates._replace(landmarks=values)

@@ -1,0 +1,32 @@
+"""Allow for a probability whose mean rests on a few draws, as that of a clear-cut label does.
+
+It looks like a rare event or a heavy tail. But it is bounded, and so is what the chains missed of
+it. A wider error bar therefore says all that there is to say, and no warning is needed.
+"""
+
+import torch
+from torch import Tensor
+
+from ..estimation.outlook import Outlook
+from ..estimation.tails import Tails
+from .allowance import ENOUGH_SIGHTINGS, Allowance, Exposure, is_seen_by_few
+from .heavy_tails import SHAPE_FOR_VARIANCE
+from .rare_events import rarely_changed
+from .run_warnings import dominated_by_few
+
+
+def allow_for_small_probabilities(
+    replicates: Tensor, outlook: Outlook, tails: Tails, exposure: Exposure
+) -> Allowance:
+    """The allowance is the probability's range, times the error of an unseen event's."""
+    ranges = outlook.probability_ranges
+    is_uneven = is_seen_by_few(replicates - replicates.median(0).values)
+    is_uneven |= rarely_changed(replicates, outlook.steps)[0]
+    is_uneven |= dominated_by_few(replicates)[0]
+    is_uneven |= tails.least_shapes > SHAPE_FOR_VARIANCE
+    is_uneven &= ranges > 0
+    errors = torch.stack([ranges, ranges.square()]) * is_uneven * exposure.unseen_probability
+    # Farther from 0 and 1, uneven replicates have some other cause, such as a late meeting.
+    mean = replicates.mean(0)
+    is_extreme = mean.minimum(1 - mean) < ENOUGH_SIGHTINGS / exposure.num_independent
+    return Allowance(errors, is_uneven & is_extreme, [], [])
