@@ -235,3 +235,7 @@ def test_the_summary_shows_the_effective_sample_size():
 )
 def test_divergences_alarm_only_beyond_chance(count, num_transitions, is_alarming):
     assert bool(doubts_about_divergences(count, num_transitions)) == is_alarming
+
+
+def test_two_pairs_that_differ_are_no_rare_event():
+    assert not any("rare" in doubt for doubt in quick(num_pairs=2).run().warnings)

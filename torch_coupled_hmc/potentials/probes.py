@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from ..exceptions import first_line
 from .density import Density
+from .distant_starts import distant_start
 from .failures import is_numerical_failure
 from .pyro_model import ModelDensity
 from .pyro_sites import UnsupportedModel
@@ -15,7 +16,24 @@ from .starts import BoxStarts, NoFiniteStart, Starts, finite_starts
 NUM_PROBES = 7
 
 
-def find_probes(density: Density, starts: Starts, generator: Generator) -> Tensor:
+def find_starts(
+    density: Density, starts: Starts, may_move: bool, generator: Generator
+) -> tuple[Starts, Tensor]:
+    """Return the initial distribution and its probes.
+
+    With `may_move`, one that lies wholly outside the support is replaced by one inside it.
+    """
+    try:
+        return starts, _find_probes(density, starts, generator)
+    except NoFiniteStart:
+        point = distant_start(density, generator) if may_move else None
+        if point is None:
+            raise
+    starts = BoxStarts(point, shrinks=True)
+    return starts, _find_probes(density, starts, generator)
+
+
+def _find_probes(density: Density, starts: Starts, generator: Generator) -> Tensor:
     """A few distinct points with a finite density, at which to check it and its fast paths."""
     evaluate = functools.partial(_evaluate, density)
     try:

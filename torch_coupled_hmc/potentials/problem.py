@@ -16,7 +16,7 @@ from .centring import CentredDensity, Centring, parents_at
 from .chart import Chart
 from .observable import Observable
 from .potential import Potential
-from .probes import NUM_PROBES, find_probes
+from .probes import NUM_PROBES, find_starts
 from .recipe import Recipe, density_of, starts_of
 
 Outcome = TypeVar("Outcome")
@@ -31,9 +31,11 @@ class Problem:
             self.density = density = density_of(recipe)
             if (dtype := density.dtype) not in (torch.float32, torch.float64):
                 raise ValueError(f"Cannot run in {dtype}. Pass dtype=torch.float32 or float64.")
-            self.device, self.starts = density.device, starts_of(recipe, density)
+            self.device = density.device
             generator = make_generator(recipe.setup_seed, self.device)
-            self.probes = probes = find_probes(density, self.starts, generator)
+            starts, may_move = starts_of(recipe, density), not recipe.says_where_to_start
+            self.starts, probes = find_starts(density, starts, may_move, generator)
+            self.probes = probes
         with exact_arithmetic(density.device):
             self.potential = Potential(
                 density, probes, recipe.jit_compile, self._limit(density.name)

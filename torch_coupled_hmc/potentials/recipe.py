@@ -67,6 +67,10 @@ class Recipe:
         return ModelCall(self.model, self.args, self.kwargs, self.max_plate_nesting or 0)
 
     @property
+    def says_where_to_start(self) -> bool:
+        return any(x is not None for x in (self.init, self.initial_params, self.init_strategy))
+
+    @property
     def bijections(self) -> Bijections:
         if self.maps_real_supports is not None:
             return Bijections(self.transforms, self.maps_real_supports)

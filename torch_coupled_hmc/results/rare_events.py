@@ -22,7 +22,8 @@ def rarely_changed(replicates: Tensor, steps: Tensor | float) -> tuple[Tensor, T
     sightings = offsets.count_nonzero(0)
     # A sighting at a point of little weight on a trajectory counts for little.
     is_rare = (2 * sightings <= len(offsets)) & (effective_count(offsets) < ENOUGH_SIGHTINGS)
-    return is_rare, sightings
+    # The median is some pair's value, so it is a usual one only if another pair shares it.
+    return is_rare & (sightings < len(offsets) - 1), sightings
 
 
 def allow_for_rare_events(

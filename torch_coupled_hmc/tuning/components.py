@@ -22,6 +22,7 @@ from . import metric_fit, mode_fit
 from .basins import MAX_MODES, are_parted, basins_of
 from .mode_fit import Mode
 from .swarm import Swarm
+from .walls import within_walls
 
 # A window brings a chain about 1e5 times closer to a Gaussian's centre.
 _MAX_WINDOWS, _NUM_STEPS = 8, 5
@@ -133,9 +134,9 @@ def _refitted(potential: Potential, draws: Tensor, old: Metric) -> Metric:
     """From the spread within each chain, because the chains may be in several modes."""
     gradients = potential(draws.flatten(0, 1))[1].view(draws.shape)
     offsets, slopes = ((part - part.mean(0)).flatten(0, 1) for part in (draws, gradients))
-    return metric_fit.fit(
-        offsets, slopes, metric_fit.fit_diagonal(offsets, slopes, old, False), None
-    )
+    diagonal = metric_fit.fit_diagonal(offsets, slopes, old, False)
+    metric = metric_fit.fit(offsets, slopes, diagonal, None)
+    return within_walls(potential, metric, draws.flatten(0, 1), offsets)
 
 
 def prominent(components: list[Component]) -> list[Component]:

@@ -27,6 +27,7 @@ from .propriety import coordinate_on_a_ridge, escaping_coordinate
 from .scouts import launch_scouts
 from .settings import Request
 from .swarm import STEPS_PER_WINDOW, Swarm, first_step_size
+from .walls import within_walls
 
 _MIN_WINDOWS, _MAX_WINDOWS = 5, 50
 _SCOUT_RELAUNCH_WINDOW, _SCOUT_WINDOWS = 1, 5
@@ -294,6 +295,7 @@ class Explorer:
             metric = metric_fit.fit_diagonal(positions, gradients, metric, robust=is_rough)
         if not is_rough:
             metric = metric_fit.fit(positions, gradients, metric, self._full_mass)
+        metric = within_walls(potential, metric, positions, are_draws=False)
         self._swarm.place(potential, metric)
 
     def _attend_to_scouts(self) -> None:

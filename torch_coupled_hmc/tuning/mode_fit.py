@@ -14,6 +14,7 @@ from ..transitions.relabelling import Relabelling
 from . import metric_fit
 from .basins import basins_of, joined
 from .swarm import Swarm
+from .walls import within_walls
 
 _NUM_WINDOWS, _NUM_STEPS = 3, 6
 _NUM_WEIGHING_DRAWS = 256
@@ -77,8 +78,11 @@ def mode_of(potential: Potential, draws: Tensor, old: Metric, num_finders: int) 
     points = draws.flatten(0, 1)
     heights, gradients = potential(points)
     is_dense = points.shape[1] <= metric_fit.MAX_DENSE_DIMENSION
-    metric = metric_fit.fit(points, gradients, old, is_dense)
-    mean = points.mean(0) - metric.colour(metric.pull_back(gradients.mean(0)))
+    curved = metric_fit.fit(points, gradients, old, is_dense)
+    metric = within_walls(potential, curved, points)
+    mean = points.mean(0)
+    if metric is curved:  # against a wall, the gradient does not average to zero
+        mean = mean - metric.colour(metric.pull_back(gradients.mean(0)))
     return Mode(draws, mean, metric, heights.double().mean(), num_finders)
 
 

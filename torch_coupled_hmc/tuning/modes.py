@@ -20,6 +20,7 @@ from .basins import MAX_MODES, basins_of, descended
 from .exploration import Exploration
 from .history import History
 from .symmetry import centred_on, find_relabelling
+from .walls import within_walls
 
 _POOL_SIZE = 512
 
@@ -95,6 +96,7 @@ def landscape_of(
     """Return the jump among these modes, with draws and a metric. `names` carry the labels."""
     pool, offsets = _draws(modes, mixture, relabelling, generator)
     metric = metric_fit.fit_afresh(offsets, chart.potential(pool)[1], full_mass)
+    metric = within_walls(chart.potential, metric, pool, offsets)
     jump = Jump(mixture, relabelling, _places(problem, chart, mixture.means, offsets), tuple(names))
     # Where one of several was found only once, the like of it were probably missed.
     may_lack_modes = len(modes) > 2 and min(mode.num_finders for mode in modes) == 1

@@ -19,6 +19,7 @@ from .exploration import CRIPPLING_NOISE, Explorer
 from .mode_search import find_other_modes
 from .modes import survey
 from .settings import Request
+from .walls import within_walls
 
 
 class Terrain(NamedTuple):
@@ -75,6 +76,7 @@ def explore(
     if chart.centring is not None and (chart.centring.weights != 1).any():
         own = chart.to_own(pool)
         own_metric = metric_fit.fit_afresh(own, problem.potential(own)[1], request.fits_full_mass)
+        own_metric = within_walls(problem.potential, own_metric, own)
 
     noise = chart.potential.batched.rounding_noise(pool)
     found = found._replace(
