@@ -75,12 +75,13 @@ def test_each_row_gets_the_traced_values_whatever_its_batch(name, request):
     potential, points = potential_of(FUNCTIONS[name]), torch.randn(45, 50)
     points[3, 0], points[20] = math.nan, math.inf
     assert potential.batched.is_in_lanes
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
     found, traced = potential(points), potential.batched.traces[0](points, "traced")
     good = points.isfinite().all(1)
     torch.testing.assert_close(
         [x[good] for x in found], [x[good] for x in traced], rtol=1e-9, atol=1e-9
     )
-    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
     torch.set_num_threads(1)
     assert all(map(torch.equal, potential(points[5:16]), (part[5:16] for part in found)))
 

@@ -77,7 +77,7 @@ def test_arviz_reads_it():
     assert data.posterior["mu"].shape == data.sample_stats["diverging"].shape == (1, 20)
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_chains_in_processes(context, monkeypatch):
     monkeypatch.setattr(multiprocessing, "cpu_count", lambda: 4)
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)

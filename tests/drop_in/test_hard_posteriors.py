@@ -39,6 +39,7 @@ def test_hooks_and_draws_are_in_the_models_own_coordinates():
     )
 
 
+@pytest.mark.slow
 def test_a_network_gives_its_draws_with_a_warning_and_the_pilot_follows_the_warm_up(capsys):
     def pilot_gradients(warmup_steps):
         kernel = CoupledMultinomialHMC(network)

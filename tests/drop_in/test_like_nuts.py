@@ -62,7 +62,7 @@ def test_data_that_change_between_steps_are_followed(how, clears):
     assert kernel._chain._problem.potential.path == "compiled"
 
 
-@pytest.mark.parametrize("clears", [False, True])
+@pytest.mark.parametrize("clears", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_gibbs_sampler_around_the_kernel(clears):
     """x is normal with mean and variance 1, and y is its mean given another normal variable."""
     y = torch.zeros(())

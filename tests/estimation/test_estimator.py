@@ -55,6 +55,7 @@ def test_the_bias_of_a_far_start_is_removed(kernel, meeting, lag, estimator):
     assert abs(result.mean - SKEWED_MEAN) < 4 * result.stderr
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_mean():
     kernel, covered = fixed(gaussian), []
     for seed in range(200):

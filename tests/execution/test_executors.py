@@ -36,6 +36,7 @@ def count_prepared():
     return len(workers._PREPARED)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_replicates_even_if_a_worker_is_killed(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     expected = replicates()

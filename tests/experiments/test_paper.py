@@ -68,6 +68,7 @@ def test_inefficiency_is_the_papers_cost_times_the_variance():
     assert inefficiency(result, cost="gradients").value == pytest.approx(float(per_gradient))
 
 
+@pytest.mark.slow
 def test_the_mixture_shares():
     target = targets.GaussianMixture()
     cells = sweep(target, target.init, [0.3], [10], num_pairs=1000, max_steps=99, seed=0)
@@ -78,7 +79,7 @@ def test_the_mixture_shares():
 @pytest.mark.parametrize(
     ("build", "step_size", "num_steps", "paper", "gain"),
     [
-        (targets.CoxProcess, 0.28, 16, 50, 3),
+        pytest.param(targets.CoxProcess, 0.28, 16, 50, 3, marks=pytest.mark.slow),
         (targets.Banana, 0.02, 50, 112.4, 3),
         pytest.param(targets.LogisticRegression, 0.022, 22, 114, 1.5, marks=pytest.mark.slow),
     ],

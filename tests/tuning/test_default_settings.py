@@ -20,6 +20,8 @@ from torch_coupled_hmc import (
 )
 from torch_coupled_hmc.dynamics.metric import kind_of
 
+SLOW_WITH_NUTS = ["python_branch", "dependent_support"]
+
 
 def assert_right(result, truth):
     for name, mean in truth.items():
@@ -29,8 +31,14 @@ def assert_right(result, truth):
 
 @pytest.mark.filterwarnings("ignore:.*branches in Python")
 @pytest.mark.filterwarnings("error::torch_coupled_hmc.ReliabilityWarning")
-@pytest.mark.parametrize("kernel", [CoupledMultinomialHMC, CoupledNUTS])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    [
+        *((name, CoupledMultinomialHMC) for name in MODELS),
+        *((name, CoupledNUTS) for name in MODELS if name not in SLOW_WITH_NUTS),
+        *(pytest.param(name, CoupledNUTS, marks=pytest.mark.slow) for name in SLOW_WITH_NUTS),
+    ],
+)
 def test_models_with_known_means(name, kernel):
     model, args, truth = MODELS[name]()
     assert_right(sampler(kernel(model)).run(*args), truth)
