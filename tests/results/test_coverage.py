@@ -107,8 +107,6 @@ def test_unwarned_intervals_cover_the_variance(name):
     _, scores, limits = scores_over_seeds(name)
     warned, covered, worst = report(f"{name}, variance", scores, limits)
     assert warned == 1 or covered >= 0.9
-    if name == "gamma 0.5" and sum(abs(score or 0) >= 4.5 for score in scores) == 1:
-        pytest.xfail("A short run may never climb the steep side of a log-gamma density.")
     assert worst < 4.5
 
 

@@ -26,13 +26,14 @@ class Tails(NamedTuple):
     has_outliers: Tensor
     least_shapes: Tensor  # lower confidence bounds
     unseen_variances: Tensor  # what is expected to lie beyond the most extreme draw
-    extreme_squares: Tensor  # that draw's squared distance from the mean
+    far_squares: Tensor  # the squared distance that a few draws pass; 0 without outliers
+    extreme_squares: Tensor  # the most extreme draw's squared distance from the mean
     extreme_scores: Tensor  # and that distance in standard deviations
 
     @classmethod
     def unknown(cls, like: Tensor) -> "Tails":
         zeros = torch.zeros_like(like)
-        return cls(zeros, zeros == 0, zeros, zeros, zeros, zeros)
+        return cls(zeros, zeros == 0, zeros, zeros, zeros, zeros, zeros)
 
     def unseen_in_a_slow_tail(self, indices: Tensor) -> Tensor:
         """Return `unseen_variances`, for power laws that chains cross by a random walk.
@@ -63,7 +64,7 @@ def _fit(draws: Tensor, num_errors: float) -> Tails:
     farthest = offsets.abs().amax(0).double()
     scores = (farthest / offsets.square().mean(0).sqrt()).nan_to_num(0, 0, 0)
     has_outliers = scores > usual_extreme
-    least_shapes, unseen = draws.new_zeros(2, draws.shape[1], dtype=torch.float64)
+    least_shapes, unseen, far = draws.new_zeros(3, draws.shape[1], dtype=torch.float64)
     if has_outliers.any():
         suspects = draws[:, has_outliers].double()
         # As many as Pareto-smoothed importance sampling takes (Vehtari and others 2024).
@@ -73,8 +74,11 @@ def _fit(draws: Tensor, num_errors: float) -> Tails:
         errors = ((1 + shapes.square()) / num_extreme).sqrt()
         least_shapes[has_outliers] = shapes - num_errors * errors
         unseen[has_outliers] = _beyond_the_draws(extremes, shapes) / count
+        far[has_outliers] = extremes[_EXTRAPOLATED_RANK - 1]
     counts = torch.full_like(scores, count)
-    return Tails(counts, has_outliers, least_shapes, unseen, farthest.square(), scores)
+    return Tails(
+        counts, has_outliers, least_shapes, unseen, far.square(), farthest.square(), scores
+    )
 
 
 def _shapes(extremes: Tensor) -> Tensor:

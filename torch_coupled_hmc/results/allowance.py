@@ -11,7 +11,7 @@ from ..potentials.layout import Layout
 # With fewer, a count that is 4.5 of its own standard errors too low is not rare.
 ENOUGH_SIGHTINGS = 15
 # What n independent draws never saw has a probability under 3 / n, at 95%: two errors of 1.5 / n.
-_UNSEEN_COUNT = 1.5
+UNSEEN_COUNT = 1.5
 # Of a few pairs, even a common event has few witnesses.
 _FEW_FRACTION = 1 / 3
 VARIANCE_ONLY = "Only the variance is in doubt"
@@ -28,7 +28,7 @@ class Exposure(NamedTuple):
     @property
     def unseen_probability(self) -> float:
         """The standard error of the probability of an event that never occurred."""
-        return min(_UNSEEN_COUNT / self.num_independent, 0.5)
+        return min(UNSEEN_COUNT / self.num_independent, 0.5)
 
 
 class Allowance(NamedTuple):

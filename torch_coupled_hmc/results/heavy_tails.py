@@ -6,7 +6,7 @@ from torch import Tensor
 from ..estimation.outlook import Outlook
 from ..estimation.tails import Tails
 from ..potentials.layout import Layout
-from .allowance import VARIANCE_ONLY, Allowance, named
+from .allowance import UNSEEN_COUNT, VARIANCE_ONLY, Allowance, named
 
 # A mean's error needs two moments and a variance's four. The slack is for a tail's slow approach.
 _MOMENTS_FOR_MEAN, _MOMENTS_FOR_VARIANCE, _INDEX_SLACK = 2, 4, 0.1
@@ -51,5 +51,8 @@ def allow_for_heavy_tails(
     gains = (sample_sizes / tails.num_draws).nan_to_num(1, 1, 1).clamp(min=1)
     unseen = tails.unseen_variances / gains
     unseen = unseen.maximum(tails.unseen_in_a_slow_tail(outlook.slow_tail_indices))
+    # An exponential tail has no shape to extrapolate, yet a run that missed it has too small a
+    # variance and too small an error. Trajectories gain nothing where it is too steep for them.
+    unseen = unseen.maximum(UNSEEN_COUNT * tails.far_squares / tails.num_draws.clamp(min=1))
     errors = torch.stack([torch.zeros_like(unseen), unseen])
     return Allowance(errors, is_wild, doubts, variance_doubts)
