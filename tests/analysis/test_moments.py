@@ -110,3 +110,28 @@ def test_new_float64_data_keep_their_digits(predict):
         assert abs(found.mean["y"] - 1.1) < 1e-6
     with pytest.warns(ReliabilityWarning, match="rounded to float32"):
         predict(lambda mu, x: pyro.deterministic("y", narrow @ x + mu), day)
+
+
+class FlooredInSample(dist.Normal):
+    def sample(self, sample_shape=()):
+        return super().sample(sample_shape).clamp(min=0)
+
+
+class FlooredInRsample(dist.Normal):
+    def rsample(self, sample_shape=()):
+        return super().rsample(sample_shape).clamp(min=0)
+
+
+@pytest.mark.filterwarnings("ignore:These are ordinary MCMC draws")
+@pytest.mark.parametrize("family", [FlooredInSample, FlooredInRsample])
+def test_a_subclass_is_drawn_by_whichever_sampler_it_has(family):
+    def model(y=None):
+        pyro.sample("unrelated", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 2):
+            pyro.sample("y", family(0.0, 1.0), obs=y)
+
+    driver, truth = sampler(CoupledMultinomialHMC(model), 32), 1 / math.sqrt(2 * math.pi)
+    result = driver.run(torch.ones(2))
+    assert_near(driver.predict(result), truth, "y")
+    replicates = driver.to_arviz(result, torch.ones(2)).posterior_predictive["y"].values
+    assert z_score(torch.tensor(replicates).flatten(), truth) < 4.5

@@ -84,3 +84,24 @@ def test_a_prediction_has_a_value_where_float32_underflows():
     assert result.get_samples()["peak"].abs().max() > 12
     truth = stats.norm(0, 6).expect(lambda peak: stats.logistic.cdf(2 * peak - 1))
     assert_near(driver.predict(result, True), truth, "share")
+
+
+@pytest.mark.parametrize(("shift", "matters"), [(1000.0, True), (1.0, False)])
+def test_a_rare_label_of_a_new_row_is_allowed_for(shift, matters):
+    chances = torch.tensor([0.5, 2e-5, 0.5 - 2e-5])
+
+    def model(is_new=False):
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        if is_new:
+            with pyro.plate("rows", 3):
+                label = pyro.sample("label", dist.Categorical(chances))
+                pyro.sample("y", dist.Normal(level + shift * (label == 1), 1.0))
+
+    driver = one_normal(model)
+    result = driver.run()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        prediction = driver.predict(result, True)
+    assert any("a value of site 'label'" in str(each.message) for each in caught) == matters
+    assert (prediction.stderr["y"] > 3 * result.stderr["level"]).all() == matters
+    assert_near(prediction, 2e-5 * shift, "y")

@@ -183,3 +183,18 @@ def test_a_users_start_stays_in_pyros_unconstrained_space():
 def test_a_parameter_that_is_always_out_of_range_is_named():
     with pytest.raises(ValueError, match="parameter of site 'y' is out of range"):
         problem_of(CoupledMultinomialHMC(with_x(lambda x: observe(dist.Bernoulli(2 + x**2), 1.0))))
+
+
+def test_a_rate_that_a_discrete_site_switches_off():
+    counts = torch.tensor([2.0, 0.0, 3.0])
+
+    def model():
+        rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+        with pyro.plate("rows", 3):
+            is_on = pyro.sample("is_on", dist.Bernoulli(0.7))
+            pyro.sample("y", dist.Poisson(is_on * rate), obs=counts)
+
+    rates = torch.linspace(1e-6, 30, 30_001)
+    density = rates**6 * (-3 * rates).exp() * (0.3 + 0.7 * (-rates).exp())
+    result = sampler(CoupledMultinomialHMC(model), 64).run()
+    assert_near(result, density @ rates / density.sum(), "rate")

@@ -126,3 +126,19 @@ def test_a_gaussian_process_hardly_diverges():
 
     results = [sampler(CoupledMultinomialHMC(model), 128, m=50, seed=n).run() for n in range(3)]
     assert sum(result.num_divergences for result in results) <= 5  # of about 20,000
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_density_that_is_infinite_at_a_shifted_bound_is_not_improper(seed):
+    torch.set_default_dtype(torch.float32)
+    shift = dist.transforms.AffineTransform(1.0, 2.0)
+
+    def model():
+        x = pyro.sample("x", dist.TransformedDistribution(dist.Beta(0.2, 0.2), shift))
+        pyro.sample("y", dist.Normal(x, 3.0), obs=torch.tensor(2.0))
+
+    result = sampler(CoupledMultinomialHMC(model), None, precision=0.05, seed=seed).run()
+    assert not any("improper" in doubt for doubt in result.warnings)
+    assert_near(result, 2.0, "x")

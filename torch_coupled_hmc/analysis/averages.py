@@ -20,6 +20,7 @@ from ..potentials.recipe import Recipe
 from ..results.result import Result, draws_of, judge_of
 from .fitted import Fitted, shaped
 from .provenance import PlacedRun, Provenance
+from .rare_labels import allow_for_rare_labels
 
 _ROUNDED_DATA = (
     "The model does not run on these float64 arguments, so they were rounded to float32 like the "
@@ -53,14 +54,18 @@ def predict(recipe: Recipe, result: Result) -> Prediction:
     observable = fitted.observable(forward.moments, "The prediction", placement)
     layout = Layout(tuple(forward.names), observable.layout.shapes[: len(forward.names)])
     moments = _FiniteMoments(observable, fitted.generator)
-    sums = draws_of(result)[0].integrate(moments, observable.width)
+    measure = draws_of(result)[0]
+    sums = measure.integrate(moments, observable.width)
     means, within = sums.replicates.chunk(2, 1)
     spreads = sums.spreads[:, : layout.size]
     between = variance_terms(means, spreads).mean(0)
     variance = between + within.mean(0).masked_fill(moments.has_no_variance, math.inf)
 
     bars = judge_of(result).of_function(means, spreads, layout, moments.means)
-    doubts += forward.doubts + bars.doubts
+    dtype = placement.dtype or fitted.probes.dtype
+    latents, num_draws = fitted.latents(fitted.probes[0].to(dtype)), int(measure.is_draw.sum())
+    unseen, rare = allow_for_rare_labels(forward, latents, placement, layout, variance, num_draws)
+    doubts += forward.doubts + rare + bars.doubts
     if moments.has_no_mean.any():
         doubts.append(
             f"{layout.label(int(moments.has_no_mean.nonzero()[0]))} has no mean for some draws of "
@@ -69,8 +74,7 @@ def predict(recipe: Recipe, result: Result) -> Prediction:
         )
     for doubt in doubts:
         warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
-    dtype = placement.dtype or fitted.probes.dtype
-    parts = means.mean(0), bars.stderr, variance
+    parts = means.mean(0), bars.stderr.hypot(unseen), variance
     return Prediction(*(shaped(layout, part, dtype) for part in parts))
 
 

@@ -8,7 +8,6 @@ from pyro.infer.autoguide import init_to_sample
 from torch import Generator, Tensor
 
 from ..randomness import draw_seed, normal
-from .density import Density
 from .pyro_model import ModelDensity
 
 # Each candidate costs a call of the model, so a hopeless search takes a few seconds.
@@ -17,7 +16,7 @@ _DIRECTIONS_AT_A_DISTANCE = 8
 _DISTANCES = [2.0**power for power in range(2, 32)]
 
 
-def distant_start(density: Density, generator: Generator) -> Tensor | None:
+def distant_start(density: ModelDensity, generator: Generator) -> Tensor | None:
     """Return a flat unconstrained point with a finite potential and gradient, if one is found."""
     for point in _candidates(density, generator):
         # A model may raise anything at a point that it was never meant for.
@@ -27,9 +26,8 @@ def distant_start(density: Density, generator: Generator) -> Tensor | None:
     return None
 
 
-def _candidates(density: Density, generator: Generator) -> Iterator[Tensor]:
-    if isinstance(density, ModelDensity):
-        yield from _prior_draws(density, generator)
+def _candidates(density: ModelDensity, generator: Generator) -> Iterator[Tensor]:
+    yield from _prior_draws(density, generator)
     origin = torch.zeros_like(density.example)
     for distance in _DISTANCES:
         # Many coordinates may have to pass a wall on the same side, as the onsets of groups do.

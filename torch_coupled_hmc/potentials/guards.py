@@ -10,8 +10,7 @@ As in torch, a distribution with ``validate_args=False`` is exempt.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import pyro.distributions as dist
@@ -22,10 +21,10 @@ from torch import distributions as laws
 from torch.distributions import ComposeTransform, Transform, constraints
 from torch.distributions.utils import lazy_property
 
-LogProb = Callable[[Any, Tensor], Tensor]
+Method = Callable[[Any, Tensor], Tensor]
 
 # The others have no bounds, give -inf by themselves, or call one of these.
-_FAMILIES = (
+FAMILIES = (
     *(laws.Bernoulli, laws.Binomial, laws.Categorical, laws.ContinuousBernoulli, laws.Beta),
     *(laws.Dirichlet, laws.Exponential, laws.FisherSnedecor, laws.Gamma, laws.GeneralizedPareto),
     *(laws.Geometric, laws.Multinomial, laws.NegativeBinomial, laws.Poisson),
@@ -38,26 +37,9 @@ _FAMILIES = (
 _ROUNDING_OF_A_PROBABILITY = 1e-5
 
 
-@contextmanager
-def guarded_log_probs() -> Iterator[None]:
-    """Replace the `log_prob` methods for a while. The caller holds the lock on global state."""
-    originals = {family: vars(family).get("log_prob") for family in _FAMILIES}
-    replaced = {
-        family: method
-        for family, method in originals.items()
-        if method is not None and not hasattr(method, "is_guarded")
-    }
-    try:
-        for family, method in replaced.items():
-            family.log_prob = _guarded(family, method)  # type: ignore[method-assign]
-        yield
-    finally:
-        for family, method in replaced.items():
-            family.log_prob = method  # type: ignore[method-assign]
-
-
 @functools.cache
-def _guarded(family: type, method: LogProb) -> LogProb:
+def guarded_log_prob(family: type, method: Method) -> Method:
+    """Return a replacement for the family's `log_prob`."""
     is_transformed = family is laws.TransformedDistribution
     formula = _transformed_log_prob if is_transformed else method
 
@@ -72,7 +54,6 @@ def _guarded(family: type, method: LogProb) -> LogProb:
         found = without_density(formula(law, value), is_outside, len(law.event_shape))
         return without_density(found, has_bad_parameter)
 
-    vars(log_prob).update(is_guarded=True)
     return log_prob
 
 

@@ -87,8 +87,20 @@ def _unscaled_log_prob(site: Site) -> Tensor:
     if "core_log_prob" in site:  # see supports.holds_shares
         return _through_layers(site["fn"], site["core_log_prob"])
     value, is_outside = _checked_value(site)
-    log_prob = site["fn"].log_prob(value, *site["args"], **site["kwargs"])
+    core = core_of(site["fn"])
+    if type(core) is dist.Poisson and site["infer"].get("_dim_to_id"):
+        log_prob = _through_layers(site["fn"], _switched_poisson_log_prob(core, value))
+    else:
+        log_prob = site["fn"].log_prob(value, *site["args"], **site["kwargs"])
     return guards.without_density(log_prob, is_outside, split_rank(site))
+
+
+def _switched_poisson_log_prob(law: Any, value: Tensor) -> Tensor:
+    """Where a discrete site switches the rate off, torch's gradient is NaN, and spoils the sum."""
+    is_off = law.rate == 0
+    exemption = {"validate_args": False} if guards.is_exempt(law) else {}
+    log_prob = dist.Poisson(law.rate.masked_fill(is_off, 1), **exemption).log_prob(value)
+    return guards.without_density(torch.where(is_off, -law.rate, log_prob), is_off & (value != 0))
 
 
 def _through_layers(distribution: Any, log_prob: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..global_state import GLOBAL_STATE_LOCK, private_generators
 from ..trees import leaves, map_leaves, tensors
-from .guards import guarded_log_probs
+from .guarding import guarded_distributions
 from .literals import DifferentiableLiterals
 
 
@@ -117,7 +117,7 @@ class Placement:
         with GLOBAL_STATE_LOCK, ExitStack() as stack:
             stack.enter_context(private_generators(seed, self.device))
             stack.enter_context(_without_validation())
-            stack.enter_context(guarded_log_probs())
+            stack.enter_context(guarded_distributions())
             stack.enter_context(pyro.poutine.block())
             if self.parameters is not None:
                 stack.enter_context(pyro.get_param_store().scope(self.parameters))

@@ -15,8 +15,9 @@ from .dependence import Execution
 from .moments import has_moments, moments_of
 from .pyro_model import ModelCall
 from .pyro_sites import UnsupportedModel
+from .rare_values import RareValue, rare_values_of
 from .replaying import Fix, Values, sites_at, values_of
-from .replicating import doubts_about_samplers, has_sampler
+from .replicating import OwnSamplers, doubts_about_samplers, has_sampler
 
 
 class _FirstVisit(Messenger):
@@ -96,9 +97,12 @@ class Forward:
         last = [*example][-1]
         self._undrawn = {last: free[last]} if last in self._with_moments else {}
 
-    def moments(self, latents: Values) -> dict[Any, Tensor]:
-        """Each site's mean and variance given all before it, or else its draw and zero."""
-        trace = self._call.trace(Fix(self._given(latents) | self._undrawn, False))
+    def moments(self, latents: Values, forced: Values | None = None) -> dict[Any, Tensor]:
+        """Each site's mean and variance given all before it, or else its draw and zero.
+
+        `forced` holds values for sites that would otherwise be drawn.
+        """
+        trace = self._trace(self._given(latents) | self._undrawn | (forced or {}))
         means, variances = {}, {}
         for name in self.names:
             site = trace.nodes[name]
@@ -110,6 +114,15 @@ class Forward:
             variances[name, "variance"] = variance
         return means | variances
 
+    def rare_values(self, latents: Values, limit: float) -> list[RareValue]:
+        """The values with a probability under `limit`, of the sites drawn as the model runs."""
+        trace = self._trace(self._given(latents))
+        drawn = (trace.nodes[name] for name in self._stand_ins if name not in self._undrawn)
+        return [value for site in drawn for value in rare_values_of(site, limit)]
+
+    def _trace(self, values: Values) -> Any:
+        return self._call.trace(Fix(values, False), OwnSamplers())
+
     def _given(self, latents: Values) -> Values:
         """The values of all sites that are not simply drawn as the model runs."""
         values = {name: latents[name] for name in self._roles.latent}
@@ -118,7 +131,7 @@ class Forward:
             values |= {name: drawn[name] for name in self._roles.kept}
         if self._of_this_call is not None:
             if self._roles.early:
-                trace = self._call.trace(Fix(values, False))
+                trace = self._trace(values)
                 values |= {name: trace.nodes[name]["value"] for name in self._roles.early}
             values |= self._of_this_call.draw(values | self._stand_ins)
         return values

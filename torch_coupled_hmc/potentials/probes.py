@@ -26,7 +26,9 @@ def find_starts(
     try:
         return starts, _find_probes(density, starts, generator)
     except NoFiniteStart:
-        point = distant_start(density, generator) if may_move else None
+        if not (may_move and isinstance(density, ModelDensity)):
+            raise
+        point = distant_start(density, generator)
         if point is None:
             raise
     starts = BoxStarts(point, shrinks=True)

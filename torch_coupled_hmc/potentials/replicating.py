@@ -36,7 +36,36 @@ class _Redraw(Messenger):
             batch_shape = shape[: len(shape) - len(core.event_shape)]
             if core.event_shape == shape[len(batch_shape) :]:
                 law = ExpandedDistribution(core, batch_shape)
-        msg["value"] = law.sample(*msg["args"], **msg["kwargs"])
+        msg["value"] = getattr(law, _own_sampler(law))(*msg["args"], **msg["kwargs"])
+
+
+class OwnSamplers(Messenger):
+    """Draws by `sample` where a subclass has replaced only that. Pyro would call `rsample`."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        law = msg["fn"]
+        if msg["value"] is None and getattr(law, "has_rsample", False):
+            core = sites.core_of(law)
+            if _depth_of("sample", core) < _depth_of("rsample", core) and _is_users(core, "sample"):
+                msg["value"] = law.sample(*msg["args"], **msg["kwargs"])
+
+
+def _own_sampler(law: Any) -> str:
+    """The name of the method to draw by: `rsample`, if a subclass has replaced only that."""
+    core = sites.core_of(law)
+    is_newer = _depth_of("rsample", core) < _depth_of("sample", core)
+    return "rsample" if is_newer and _is_users(core, "rsample") else "sample"
+
+
+def _depth_of(method: str, law: Any) -> int:
+    """How many classes up the method is defined. A missing one counts as being in `object`."""
+    classes = type(law).__mro__
+    return next((n for n, each in enumerate(classes) if method in vars(each)), len(classes) - 1)
+
+
+def _is_users(law: Any, method: str) -> bool:
+    owner = type(law).__mro__[_depth_of(method, law)]
+    return not owner.__module__.startswith(("torch.", "pyro."))
 
 
 def replicate(
@@ -76,11 +105,9 @@ def doubts_about_samplers(drawn: Iterable[Site]) -> list[str]:
 
 def _parent_that_draws(law: Any) -> type | None:
     """The class whose sampler the distribution inherits, if that class has another density."""
-    classes = type(law).__mro__
-    scorer = next(each for each in classes if "log_prob" in vars(each))
-    drawer: Any = next(each for each in classes if vars(each).keys() & {"sample", "rsample"})
-    is_users = not scorer.__module__.startswith(("torch.", "pyro."))
-    if is_users and classes.index(scorer) < classes.index(drawer):
+    depth = min(_depth_of("sample", law), _depth_of("rsample", law))
+    drawer: Any = type(law).__mro__[depth]
+    if _is_users(law, "log_prob") and _depth_of("log_prob", law) < depth:
         with contextlib.suppress(NotImplementedError, RuntimeError):
             values = law.sample((_NUM_DRAWS_TO_COMPARE,))
             gaps = law.log_prob(values) - drawer.log_prob(law, values)

@@ -45,7 +45,9 @@ def _never_rises(
     first, last = (1.2, last_before_overflow) if has_log_scale else (8, 30)
     distances = torch.logspace(first, last, 8, dtype=base.dtype, device=base.device)
     heights = _heights(potential, base + distances[:, None] * direction)
-    count = int((heights < torch.inf).cumprod(0).sum())  # until something overflows
+    # A constrained value may round to its bound, where a proper density can be infinite.
+    is_usable = heights.isfinite() if has_log_scale else heights < torch.inf
+    count = int(is_usable.cumprod(0).sum())  # until something overflows
     if count < 3:
         return False
     rise = float((heights[count - 1] - heights[0]).nan_to_num(0))
