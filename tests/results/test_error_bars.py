@@ -173,6 +173,18 @@ def test_a_moment_that_may_be_infinite_is_named(index, expected):
     assert all(map(str.startswith, doubts, expected))
 
 
+@pytest.mark.parametrize(("floor", "is_doubted"), [(8, True), (60, False)])
+def test_a_heavy_tail_counts_only_if_it_holds_some_mass(floor, is_doubted):
+    """The likelihood levels off `floor` nats below its peak, and leaves a prior's power law."""
+
+    def potential_fn(x):
+        return (1.5 * (1 + x.square()).sqrt() - (-8 * x.square()).logaddexp(0 * x - floor)).sum()
+
+    options = {"k": 10, "m": 60, "lag": 10, "init": normal_init(1, scale=0.25)}
+    result = quick(fixed(potential_fn, step_size=0.15), 128, h=torch.exp, **options).run()
+    assert any("so heavy" in doubt for doubt in result.warnings) == is_doubted
+
+
 def test_draws_alone_tell_a_power_law_from_a_log_normal_or_a_second_mode():
     count = 40_000
     pareto = dist.Pareto(1.0, 1.3).sample((count,))

@@ -17,8 +17,10 @@ pytestmark = [
     pytest.mark.filterwarnings("error::torch_coupled_hmc.ReliabilityWarning"),
     pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
     pytest.mark.filterwarnings("ignore:A few pairs"),
+    # A run is sized for the mean. In `selection`, a mode of mass 0.002 is 3% of a variance.
+    pytest.mark.filterwarnings("ignore:Only the variance is in doubt. The mode"),
 ]
-QUICK = [("light spike", 0), ("mixture", 1), ("vector", 0)]
+QUICK = [("light spike", 0), ("mixture", 1), ("vector", 0), ("spike of 1e-7", 3)]
 
 
 def fit(model, seed=0):

@@ -7,7 +7,7 @@ import torch
 
 from tests.cancelling_models import CANCELLING, student
 from tests.helpers import assert_near, gaussian, normal_init, problem_of, sampler
-from torch_coupled_hmc import CoupledMultinomialHMC, SlowPathWarning
+from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning, SlowPathWarning
 from torch_coupled_hmc.dynamics.metric import UnitMetric
 from torch_coupled_hmc.kernels import ingredients_of
 from torch_coupled_hmc.tuning import mode_fit
@@ -20,6 +20,8 @@ pytestmark = [
     pytest.mark.filterwarnings("error::torch_coupled_hmc.ReliabilityWarning"),
     pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
     pytest.mark.filterwarnings("ignore:A few pairs"),
+    # Forty rows do not rule out a normal likelihood, so df has the tail of its log-normal prior.
+    pytest.mark.filterwarnings("ignore:.*The tails of df"),
 ]
 
 
@@ -129,7 +131,6 @@ def test_a_gaussian_process_hardly_diverges():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_density_that_is_infinite_at_a_shifted_bound_is_not_improper(seed):
     torch.set_default_dtype(torch.float32)
@@ -139,6 +140,7 @@ def test_a_density_that_is_infinite_at_a_shifted_bound_is_not_improper(seed):
         x = pyro.sample("x", dist.TransformedDistribution(dist.Beta(0.2, 0.2), shift))
         pyro.sample("y", dist.Normal(x, 3.0), obs=torch.tensor(2.0))
 
-    result = sampler(CoupledMultinomialHMC(model), None, precision=0.05, seed=seed).run()
+    with pytest.warns(ReliabilityWarning, match="edge of the support"):
+        result = sampler(CoupledMultinomialHMC(model), None, precision=0.05, seed=seed).run()
     assert not any("improper" in doubt for doubt in result.warnings)
     assert_near(result, 2.0, "x")

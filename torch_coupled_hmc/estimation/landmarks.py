@@ -37,7 +37,7 @@ class Landmarks(NamedTuple):
     typical: Tensor  # [NUM_TYPICAL, c], of the posterior
     scattered: Tensor  # [n, c], from near to far
     on_axes: Tensor  # [2, a, c], a near and a far point on each of some rays from typical[0]
-    falls: Tensor  # [a], in the log of the mass that lies beyond, from the near point to the far
+    depths: Tensor  # [2, a], minus the log of the mass that lies beyond each of those, roughly
     in_modes: Tensor  # [M, n, c], draws from each mode of the jump; M is 0 without several
     masses: Tensor  # [M], by importance sampling, since the jump's own weights are inflated
 
@@ -46,9 +46,11 @@ class Landmarks(NamedTuple):
         count = max(_MAPPED_ELEMENTS // size, _MIN_SCATTERED)
         # Odd strides keep both kinds of scattered point, which alternate.
         points = slice(None, None, len(self.scattered) // count | 1)
-        rays = slice(None, None, 2 * len(self.falls) // count | 1)
+        rays = slice(None, None, self.depths.numel() // count | 1)
         return self._replace(
-            scattered=self.scattered[points], on_axes=self.on_axes[:, rays], falls=self.falls[rays]
+            scattered=self.scattered[points],
+            on_axes=self.on_axes[:, rays],
+            depths=self.depths[:, rays],
         )
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Landmarks":
@@ -59,7 +61,7 @@ class Landmarks(NamedTuple):
         typical, scattered, on_axes, in_modes = (
             part.reshape(*group.shape[:-1], part.shape[1]) for part, group in zip(values, groups)
         )
-        return Landmarks(typical, scattered, on_axes, self.falls, in_modes, self.masses)
+        return Landmarks(typical, scattered, on_axes, self.depths, in_modes, self.masses)
 
 
 def landmarks_around(
@@ -136,10 +138,12 @@ def _on_axes(
     rays = widths * torch.nn.functional.one_hot(axes, len(widths))
     rays = torch.cat([rays, -rays])
     points = torch.stack([start + _NEAR_ON_AXIS * rays, start + _FAR_ON_AXIS * rays])
-    near, far = values_at(potential, points.flatten(0, 1)).chunk(2)
+    heights = values_at(potential, torch.cat([start[None], *points]))
+    near, far = (heights[1:] - heights[0]).chunk(2)
     # The mass beyond a point is about its density times its distance.
-    falls = far - near - LOG_AXIS_RATIO
-    return points[:, falls.isfinite()], falls[falls.isfinite()]
+    depths = torch.stack([near - math.log(_NEAR_ON_AXIS), far - math.log(_FAR_ON_AXIS)])
+    is_possible = depths.isfinite().all(0)
+    return points[:, is_possible], depths[:, is_possible]
 
 
 def _in_modes(

@@ -13,6 +13,8 @@ _ROUNDING_UNITS = 8
 _NUM_NEAREST_CHANGES = 4
 # Between the powers of distance at which a coordinate and its square grow.
 _LINEAR_GROWTH = 1.5
+# In nats. A tail that adds under a millionth to a moment, as far out as any run reaches, is moot.
+_NEGLIGIBLE_SHARE = 14
 
 
 class Outlook(NamedTuple):
@@ -83,8 +85,13 @@ def _tail_indices(values: Landmarks) -> tuple[Tensor, Tensor]:
     near, far = (values.on_axes - typical[0]).abs()
     growth = (far / near).log()
     # A function that only wavers along a ray, as a sine does, has no tail there.
-    grows = (near > typical.amax(0) - typical.amin(0)) & (growth > 0) & growth.isfinite()
-    indices = (values.falls[:, None] / growth).where(grows, torch.inf)
+    breadth = typical.amax(0) - typical.amin(0)
+    grows = (near > breadth) & (growth > 0) & growth.isfinite()
+    near_depths, far_depths = values.depths[:, :, None]
+    indices = (far_depths - near_depths) / growth
+    # A likelihood that levels off far below its peak leaves the prior's tail, with no mass in it.
+    first_to_matter = (near_depths - _NEGLIGIBLE_SHARE) / (near / typical.std(0)).log()
+    indices = indices.maximum(first_to_matter).where(grows, torch.inf)
     slow_indices = indices.where(growth < _LINEAR_GROWTH * LOG_AXIS_RATIO, torch.inf)
     light = torch.full_like(typical[:1], torch.inf)  # in case there is no ray
     return torch.cat([indices, light]).amin(0), torch.cat([slow_indices, light]).amin(0)

@@ -13,6 +13,15 @@ from .potential import Potential
 TOLERATED_NOISE = 0.1
 
 
+def noise_around(potential: Potential, points: Tensor, in_modes: Sequence[Tensor]) -> float:
+    """Return the `rounding_noise` at the points, of which `in_modes` are draws from each mode."""
+    noise = potential.batched.rounding_noise(points)
+    if noise > TOLERATED_NOISE and in_modes:
+        # On the scale of the whole posterior, a very narrow mode looks like noise.
+        return min(noise, max(map(potential.batched.rounding_noise, in_modes)))
+    return noise
+
+
 def doubts_about_precision(
     chart: Chart, points: Tensor, noise: float, in_modes: Sequence[Tensor] = ()
 ) -> list[str]:

@@ -103,7 +103,7 @@ class Judge:
             near[:NUM_TYPICAL],
             near[NUM_TYPICAL:],
             nothing.expand(2, -1, -1),
-            nothing[:, 0],
+            nothing[:, 0].expand(2, -1),
             nothing[:, None],
             nothing[:, 0],
         )

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from ..dynamics.metric import Metric
 from ..potentials.auditor import Auditor
-from ..potentials.precision import doubts_about_precision
+from ..potentials.precision import doubts_about_precision, noise_around
 from ..potentials.problem import Problem
 from ..potentials.starts import finite_starts
 from ..progress import Progress
@@ -78,11 +78,11 @@ def explore(
         own_metric = metric_fit.fit_afresh(own, problem.potential(own)[1], request.fits_full_mass)
         own_metric = within_walls(problem.potential, own_metric, own)
 
-    noise = chart.potential.batched.rounding_noise(pool)
+    in_modes = [] if landscape is None else [mode.draws.flatten(0, 1) for mode in landscape.modes]
+    noise = noise_around(chart.potential, pool, in_modes)
     found = found._replace(
         is_hopeless=found.is_hopeless or (noise > CRIPPLING_NOISE and found.persistence > 0.5)
     )
-    in_modes = [] if landscape is None else [mode.draws.flatten(0, 1) for mode in landscape.modes]
     coarse = doubts_about_precision(chart, pool, noise, in_modes)
     doubts = pilot_warnings.most_telling(
         found, coarse, pilot_warnings.doubts_about(found, landscape, others, unseen)
