@@ -79,6 +79,61 @@ def test_as_many_components_as_rows_make_no_row_the_runs():
     assert_near(driver.predict(result), 1.5, "y")
 
 
+def rows_in_a_loop(x, y=()):
+    locs = [pyro.sample(f"loc{k}", dist.Normal(3.0 * k, 1e-3)) for k in range(3)]
+    for i in pyro.plate("rows", len(x)):
+        label = pyro.sample(f"label{i}", dist.Categorical(torch.tensor([0.1, 0.3, 0.6])))
+        law = dist.Normal(x[i] + torch.stack(locs)[label], 1.0)
+        pyro.sample(f"y{i}", law, obs=y[i] if i < len(y) else None)
+
+
+def test_the_rows_of_a_sequential_plate_are_new_as_those_of_any_plate_are():
+    driver, result = fit(rows_in_a_loop, X[:3], X[:3])
+    for x, y in [(X[:3], ()), (X[1:], ()), (X[1:], X[:2]), (X, ())]:
+        assert_near(driver.predict(result, x, y), x[2] + 4.5, "y2")
+
+
+@pytest.mark.parametrize("place", ["in the plate", "in a vector", "in another loop"])
+def test_rows_of_a_sequential_plate_with_latents_of_their_own_keep_their_labels(place):
+    def size_of(i):
+        return pyro.sample(f"size{i}", dist.Normal(0.0, 1.5))
+
+    def model(y=(None,) * 4):
+        if place == "in a vector":
+            sizes = pyro.sample("sizes", dist.Normal(torch.zeros(4), 1.5).to_event(1))
+        elif place == "in another loop":
+            sizes = [size_of(i) for i in range(4)]
+        for i in pyro.plate("genes", 4):
+            is_on = pyro.sample(f"is_on{i}", dist.Bernoulli(0.2))
+            size = size_of(i) if place == "in the plate" else sizes[i]
+            pyro.sample(f"y{i}", dist.Normal(is_on * size, 1.0), obs=y[i])
+
+    driver, result = fit(model, 1.5 * X)
+    chance = chance_that_it_is_on(0.2, 2.25 * torch.eye(1), 1.5 * X[:1])
+    assert_near(driver.predict(result), chance * 1.5 * X[0] * 2.25 / 3.25, "y0")
+
+
+def test_indicators_that_a_later_site_uses_together_are_no_rows():
+    def model(x, y=None):
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        are_on = [pyro.sample(f"is_on{i}", dist.Bernoulli(0.3)) for i in pyro.plate("gates", 2)]
+        with pyro.plate("rows", len(x)):
+            pyro.sample("y", dist.Normal(are_on[0] * are_on[1] * slope * x, 1.0), obs=y)
+
+    y = 0.9 * X
+    driver, result = fit(model, X, y)
+    truth = chance_that_it_is_on(0.09, X.outer(X), y) * (X @ y) / (X @ X + 1) * 2
+    assert_near(driver.predict(result, X[3:]), truth, "y")
+
+
+def chain_in_a_plate(seen, num_ahead=0):
+    level, state = pyro.sample("level", dist.Normal(0.0, 1.0)), 0
+    for t in pyro.plate("steps", len(seen) + num_ahead):
+        state = pyro.sample(f"state{t}", dist.Categorical(MOVES[state]))
+        value = seen[t] if t < len(seen) else None
+        pyro.sample(f"y{t}", dist.Normal(level + 2 * state, 0.7), obs=value)
+
+
 def plain_chain(seen, num_ahead=0):
     level, state = pyro.sample("level", dist.Normal(0.0, 1.0)), 0
     for t in range(len(seen) + num_ahead):
@@ -87,7 +142,7 @@ def plain_chain(seen, num_ahead=0):
         pyro.sample(f"y{t}", dist.Normal(level + 2 * state, 0.7), obs=value)
 
 
-@pytest.mark.parametrize("model", [chain, plain_chain])
+@pytest.mark.parametrize("model", [chain, plain_chain, chain_in_a_plate])
 def test_a_sequence_is_the_runs_unless_the_call_observes_it(model):
     driver, result = fit(model, SEEN)
     paths, chances, levels = paths_and_chances(True)
@@ -156,3 +211,16 @@ def test_the_label_of_a_group_that_may_be_the_runs_is_not_drawn_afresh_in_silenc
     with pytest.warns(ReliabilityWarning, match="'label' is drawn from its prior"):
         driver.predict(result, 2)
     assert driver.predict(result, 3).mean["y"].shape == (3, 2)
+
+
+def test_nor_is_that_of_a_group_in_a_sequential_plate():
+    def model(y=(None, None)):
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        for group in pyro.plate("groups", 2):
+            label = pyro.sample(f"label{group}", dist.Bernoulli(0.5))
+            with pyro.plate(f"rows{group}", 2):
+                pyro.sample(f"y{group}", dist.Normal(level + label, 1.0), obs=y[group])
+
+    driver, result = fit(model, X.view(2, 2))
+    with pytest.warns(ReliabilityWarning, match="'label0' is drawn from its prior"):
+        driver.predict(result)

@@ -400,7 +400,8 @@ class Writer:
             return () if call == "left_out" else ("reading_unobserved",)
         if self.structure in ("row_discrete", "group_discrete"):
             return ("tag",)
-        if self.layout == "steps" and self.structure not in LATENT_PER_ROW and "y" in data:
+        is_new_sequence = self.structure not in LATENT_PER_ROW and "y" in data
+        if self.layout == "steps" and (is_new_sequence or self.structure == "sequential_plate"):
             return tuple(f"state{t}" for t in range(self.size))
         return ()
 

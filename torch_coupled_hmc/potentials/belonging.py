@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol
 
 from . import pyro_sites as sites
 from .conditionals import Conditionals
-from .dependence import Execution, ancestors, relatives
+from .dependence import Execution, ancestors, relatives, with_last_of
 from .pyro_model import ModelCall
 from .replaying import Values, sites_at
+from .sequential_rows import new_rows
 
 
 class TheRun(Protocol):
@@ -83,14 +84,17 @@ class _Decision:
         values = self._example.values | {name: self._draw[name] for name in latent}
         self._example = Execution(self._example.call, sites_at(self._example.call, values))
 
-        candidates = self._in_fitted_plates({*latent, *missing} - new)
+        anchors = {*latent, *missing} - new
+        rows = self._new_sequential_rows(latent, anchors)
+        new = new.union(*rows)
+        candidates = [name for name in self._in_fitted_plates(anchors) if name not in new]
         new |= self._steps_of_new_sequences(candidates)
         kept = self._recoverable([name for name in candidates if name not in new])
 
         evidence = {*latent, *kept, *self._observations}
         fresh = [name for name in self._example.values if name not in evidence]
         early, conditioned = self._informed(fresh, evidence)
-        self._warn_of_priors([name for name in fresh if name not in conditioned])
+        self._warn_of_priors([name for name in fresh if name not in conditioned], rows)
         return Roles(latent, kept, early, conditioned, self._doubts)
 
     @functools.cached_property
@@ -106,6 +110,12 @@ class _Decision:
         if name in self._draw and self._draw[name].shape == self._example.values[name].shape:
             self._warn_of_lost_data(name)
         return False
+
+    def _new_sequential_rows(self, latent: list[str], anchors: set[str]) -> list[set[str]]:
+        """The sites of each new row of a sequential plate. A row with an anchor is the run's."""
+        draw = {name: self._draw[name] for name in latent}
+        rows = new_rows(self._example, self._summed_out, (draw, self._other_draw))
+        return [row for row in rows if row.isdisjoint(anchors)]
 
     def _in_fitted_plates(self, anchors: Collection[str]) -> list[str]:
         """The summed-out sites all of whose plates have the run's rows, as the `anchors` do."""
@@ -125,8 +135,7 @@ class _Decision:
         for name, value in self._draw.items():
             axes = [axis for axis, length in enumerate(value.shape) if length == size > 1]
             for axis in axes:
-                change = {name: value.clone()}
-                change[name].select(axis, -1).copy_(self._other_draw[name].select(axis, -1))
+                change = {name: with_last_of(self._other_draw[name], value, axis)}
                 if not self._example.moves_only_the_last_row(change, plate):
                     continue
                 run = self._of_the_run
@@ -215,13 +224,21 @@ class _Decision:
             "model's arguments, or let the model observe the run's data in this call too."
         )
 
-    def _warn_of_priors(self, uninformed: list[str]) -> None:
+    def _warn_of_priors(self, uninformed: list[str], sequential_rows: list[set[str]]) -> None:
         """The label of a predicted row is plainly new. That of a group or a step may not be."""
         predicted = [name for name in uninformed if name not in self._summed_out]
         rows = {sites.plates_of(self._sites[name]) for name in predicted} - {frozenset()}
+        # A turn of a loop that predicts several sites, or a whole plate, may be a group.
+        plain = set[str]()
+        for row in sequential_rows:
+            outputs = [self._sites[name] for name in row.intersection(predicted)]
+            if len(outputs) == 1 and not sites.batch_shape_of(outputs[0]):
+                plain |= row
         for name in uninformed:
             site = self._sites[name]
-            if self._doubts or name in predicted or sites.holds_missing_values(site):
+            if self._doubts or name in predicted or name in plain:
+                continue
+            if sites.holds_missing_values(site):
                 continue
             if sites.plates_of(site) not in rows and self._may_have_the_runs_shape(name):
                 self._doubts.append(

@@ -60,6 +60,22 @@ class Execution:
                 moves_last |= bool(is_moved.any())
         return moves_last
 
+    def moved_by(self, change: Values) -> set[str]:
+        """The sites whose terms the `change` moves, with all discrete values first or all last.
+
+        Where rows have unlike labels, a component that one row uses would pass for that row's own.
+        """
+        moved = set()
+        for values in self._uniform_assignments():
+            before, after = sites_at(self.call, values), sites_at(self.call, values | change)
+            for name in before.keys() & after.keys():
+                if sites.is_derived(before[name]):
+                    continue
+                terms = (log_probs.unmasked_log_prob(each[name]) for each in (before, after))
+                if _differs(*terms).any():
+                    moved.add(name)
+        return moved
+
     def agrees_with(self, other: ModelCall, names: Collection[str]) -> bool:
         """Whether the other call gives these masked sites the same masks and terms."""
         for values in self._assignments():
@@ -74,10 +90,20 @@ class Execution:
         One assignment could hide a dependence, as an indicator that is off does.
         """
         yield self.values
+        yield from self._uniform_assignments()
+
+    def _uniform_assignments(self) -> Iterator[Values]:
         discrete = [name for name in self.values if sites.is_enumerable(self.sites[name])]
         supports = {name: values_in_support(self.sites[name]["fn"]) for name in discrete}
         for end in (0, -1) if discrete else ():
             yield self.values | {x: supports[x][end].expand_as(self.values[x]) for x in discrete}
+
+
+def with_last_of(source: Tensor, value: Tensor, axis: int) -> Tensor:
+    """Return a copy of `value` whose last entries along the axis are those of `source`."""
+    value = value.clone()
+    value.select(axis, -1).copy_(source.select(axis, -1))
+    return value
 
 
 def ancestors(names: Collection[str], parents: Mapping[str, set[str]]) -> set[str]:
