@@ -18,6 +18,7 @@ from torch_coupled_hmc import (
     ReliabilityWarning,
     Result,
 )
+from torch_coupled_hmc.trees import tensors
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:A few pairs"),  # some of these have no variance
@@ -102,6 +103,11 @@ def test_users_see_only_their_own_coordinates():
     assert started._estimates.separations.distances[:2].min() > 4
 
 
+def layouts(settings):
+    parts = tensors(settings.to_record())
+    return [(part.is_contiguous(), part.untyped_storage().data_ptr() % 64) for part in parts]
+
+
 @pytest.mark.parametrize("build", [funnel, two_modes, lambda: clusters(3)])
 def test_the_new_moves_survive_files_settings_and_workers(build, tmp_path):
     kernel, options = CoupledMultinomialHMC(build()[0]), {"m": 20, "shard_size": 16}
@@ -109,6 +115,8 @@ def test_the_new_moves_survive_files_settings_and_workers(build, tmp_path):
     first.save(tmp_path / "result")
     loaded = Result.load(tmp_path / "result")
     assert loaded.summary() == first.summary()
+    # Only some processors round by the layout, so the replicates alone would not always tell.
+    assert layouts(loaded.settings) == layouts(first.settings)
     next((tmp_path / "run").glob("shard*")).unlink()
     with ThreadPoolExecutor(2) as executor:
         again = sampler(kernel, 32, settings=loaded.settings, executor=executor, **options).run()

@@ -171,6 +171,7 @@ class Run:
             settings = pilot.settings(needs_starts=not has_init)
         else:
             settings = options.settings.moved_like(problem.probes)
+        settings = settings.contiguous()
         if has_init:
             settings = replace(settings, starts=None)
         if not self._averages:

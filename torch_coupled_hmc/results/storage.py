@@ -117,4 +117,5 @@ def _read(file: IO[bytes], kind: str, device: torch.device, name: str) -> dict[s
             f"{name} has format version {header['version']}, but this release reads only up to "
             f"{FORMAT_VERSION}. Upgrade {_LIBRARY}."
         )
-    return map_tensors(lambda tensor: tensor.to(device), record)
+    # A copy is aligned in memory as the saved tensor was, and BLAS may round by alignment.
+    return map_tensors(lambda tensor: tensor.to(device, copy=True), record)

@@ -155,6 +155,11 @@ class Settings:
         metric = moved_like(self.metric, position)
         return replace(self, metric=metric, starts=starts, centring=centring, jump=jump)
 
+    def contiguous(self) -> "Settings":
+        """Laid out as a file gives them back, since a product may round by its strides."""
+        parts = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return replace(self, **map_tensors(Tensor.contiguous, parts))
+
     def to_record(self) -> dict[str, Any]:
         record = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         metrics = {name: record[name] for name in _METRIC_FIELDS if record[name] is not None}
