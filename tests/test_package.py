@@ -29,6 +29,7 @@ def test_the_readmes_first_example_runs_as_pasted():
     assert abs(names["result"].mean["slope"] - 2) < 0.1 and not names["result"].warnings
 
 
+@pytest.mark.thorough
 def test_the_tutorial_runs_and_says_what_it_finds(tmp_path, monkeypatch):
     pytest.importorskip("arviz")
     monkeypatch.chdir(tmp_path)

@@ -99,6 +99,7 @@ def test_dtype_follows_the_request_or_else_the_module(default, dtype):
     assert quick(fixed(module), init=module.init).run().stderr.dtype == dtype
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kernel", "options"),
     [

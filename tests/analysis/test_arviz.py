@@ -161,6 +161,7 @@ def test_states_that_are_far_apart_keep_their_transition_chances():
     torch.testing.assert_close(torch.tensor(data["log_likelihood"]["y1"].values), expected)
 
 
+@pytest.mark.thorough
 def test_draws_are_thinned_to_the_budget():
     x, y = regression.data(500)
     _, result = fit(regression.model, x, y, k=10, m=89)
@@ -169,6 +170,7 @@ def test_draws_are_thinned_to_the_budget():
     assert 2**23 < sum(data[group].nbytes for group in GROUPS[:3]) <= 2**24
 
 
+@pytest.mark.thorough
 def test_the_drop_in_has_a_route_too():
     x, y = regression.data()
     kernel = CoupledMultinomialHMC(regression.model)

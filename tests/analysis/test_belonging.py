@@ -87,12 +87,14 @@ def rows_in_a_loop(x, y=()):
         pyro.sample(f"y{i}", law, obs=y[i] if i < len(y) else None)
 
 
+@pytest.mark.thorough
 def test_the_rows_of_a_sequential_plate_are_new_as_those_of_any_plate_are():
     driver, result = fit(rows_in_a_loop, X[:3], X[:3])
     for x, y in [(X[:3], ()), (X[1:], ()), (X[1:], X[:2]), (X, ())]:
         assert_near(driver.predict(result, x, y), x[2] + 4.5, "y2")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("place", ["in the plate", "in a vector", "in another loop"])
 def test_rows_of_a_sequential_plate_with_latents_of_their_own_keep_their_labels(place):
     def size_of(i):
@@ -142,6 +144,7 @@ def plain_chain(seen, num_ahead=0):
         pyro.sample(f"y{t}", dist.Normal(level + 2 * state, 0.7), obs=value)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [chain, plain_chain, chain_in_a_plate])
 def test_a_sequence_is_the_runs_unless_the_call_observes_it(model):
     driver, result = fit(model, SEEN)

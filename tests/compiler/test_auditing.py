@@ -70,6 +70,7 @@ def assert_is_redone(driver, expected, path):
     return result
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("error", [0.01, math.nan, 50.0], ids=["slight", "wall", "cliff"])
 def test_a_potential_that_is_wrong_in_the_tail(plant, error):
     def driver():
@@ -87,6 +88,7 @@ def test_nats_count_however_large_the_potential_is_in_float32(plant):
         quick(fixed(lambda x: gaussian(x) + 1e4), 32, m=30, init=normal_init(2, 0.0, 0.2)).run()
 
 
+@pytest.mark.thorough
 def test_the_pilot_is_audited_too(plant):
     plant(2, 0.5)
     kernel = CoupledMultinomialHMC(potential_fn=gaussian)

@@ -26,6 +26,7 @@ from torch_coupled_hmc.execution import planning
 from torch_coupled_hmc.transitions.multinomial import Multinomial
 
 pytestmark = [
+    pytest.mark.thorough,
     pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
     pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning"),
 ]

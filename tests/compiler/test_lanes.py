@@ -116,6 +116,7 @@ def test_the_portable_builds_agree(flags, monkeypatch):
     torch.testing.assert_close(potential(points), expected)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
 @pytest.mark.parametrize("kernel", [CoupledMultinomialHMC, CoupledNUTS])
 @pytest.mark.parametrize("kind", ["dense", "diagonal", "low-rank"])

@@ -77,6 +77,7 @@ def test_arviz_reads_it():
     assert data.posterior["mu"].shape == data.sample_stats["diverging"].shape == (1, 20)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_chains_in_processes(context, monkeypatch):
     monkeypatch.setattr(multiprocessing, "cpu_count", lambda: 4)
@@ -121,6 +122,7 @@ def test_a_potential_fn_with_transforms():
         run(CoupledMultinomialHMC(potential_fn=potential_fn))
 
 
+@pytest.mark.thorough
 def test_no_warm_up_and_a_second_run_with_other_data():
     mcmc = run(CoupledMultinomialHMC(normal_model), Y, warmup_steps=0)
     assert_right(mcmc, {"mu": 1.5})

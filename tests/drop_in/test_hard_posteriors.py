@@ -15,6 +15,7 @@ def run(model, num_samples, warmup_steps, **options):
     return mcmc
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("build", "site"), [(funnel, "depth"), (two_modes, "x"), (lambda: clusters(2), "loc")]
 )

@@ -43,6 +43,7 @@ def assert_mean(draws, truth):
     assert abs(draws.mean() - truth) < 4 * draws.std() / size.sqrt()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("clears", [False, True])
 @pytest.mark.parametrize("how", ["in place", "rebound", "converted"])
 def test_data_that_change_between_steps_are_followed(how, clears):
@@ -62,6 +63,7 @@ def test_data_that_change_between_steps_are_followed(how, clears):
     assert kernel._chain._problem.potential.path == "compiled"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("clears", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_gibbs_sampler_around_the_kernel(clears):
     """x is normal with mean and variance 1, and y is its mean given another normal variable."""
@@ -125,6 +127,7 @@ def test_a_wall_that_is_moved_away_is_noticed():
     assert (draws_from(kernel, 25) > 0).any()
 
 
+@pytest.mark.thorough
 def test_arguments_to_run_beside_a_potential_fn():
     start, potential_fn, transforms, _ = initialize_model(rate_model, (COUNTS,))
     kernel = CoupledNUTS(potential_fn=potential_fn)
@@ -143,6 +146,7 @@ def test_a_model_with_no_latent(by_potential):
     assert mcmc.diagnostics()["divergences"] == {"chain 0": []}
 
 
+@pytest.mark.thorough
 def test_transforms_given_to_the_driver():
     transforms = initialize_model(rate_model, (COUNTS,))[2]
     assert_right(run(CoupledNUTS(rate_model), COUNTS, transforms=transforms), {"rate": 2.5})
@@ -202,6 +206,7 @@ def test_an_init_strategy_is_called_no_more_than_needed():
     assert len(calls) == 1 + 2
 
 
+@pytest.mark.thorough
 def test_a_local_model_its_parameters_and_the_drivers_transforms_reach_spawned_chains(monkeypatch):
     def model():
         pyro.sample("x", dist.Gamma(pyro.param("shape", torch.tensor(2.0)), 1.0))

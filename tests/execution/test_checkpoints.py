@@ -41,6 +41,7 @@ def shards_run(monkeypatch):
     return numbers
 
 
+@pytest.mark.thorough
 def test_a_killed_run_resumes_to_the_same_replicates(tmp_path, shards_run):
     program = f"from {__name__} import long_run; long_run({str(tmp_path)!r})"
     with subprocess.Popen([sys.executable, "-c", program]) as child:

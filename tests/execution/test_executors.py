@@ -22,6 +22,7 @@ def replicates(**options):
     return sampler(kernel, 96, shard_size=8, h=lambda p: p["mu"] ** 2, **options).run().replicates
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["threads", "fork", "spawn"])
 def test_standard_executors_give_the_same_replicates(kind):
     if kind == "threads":
@@ -91,6 +92,7 @@ def fitted():
     pyro.sample("mu", dist.Normal(pyro.param("loc", torch.tensor(0.0)) + SHIFT, scale))
 
 
+@pytest.mark.thorough
 def test_a_worker_gets_the_parameter_store_and_no_other_density_passes(monkeypatch):
     pyro.get_param_store()["loc"] = torch.tensor(3.0)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:

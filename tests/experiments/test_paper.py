@@ -107,6 +107,7 @@ def test_the_banana_table(coupling, momentum, paper):
     assert found == pytest.approx(paper, rel=0.18)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("meeting", "num_pairs"),
     [("langevin", 32), pytest.param("random_walk", 128, marks=pytest.mark.slow)],

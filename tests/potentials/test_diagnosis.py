@@ -32,6 +32,7 @@ def observe(law, value=1.0):
     pyro.sample("y", law, obs=torch.as_tensor(value))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     "model",
@@ -126,6 +127,7 @@ def test_a_cut_coordinate_of_a_bare_tensor_is_named():
     assert "'x[27]'" in said
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("size", "upshot"), [(2, "stand in"), (5, "meet slowly")])
 def test_with_a_cut_gradient_the_answer_is_still_right_and_soon(size, upshot):
     def model():

@@ -180,6 +180,7 @@ def test_a_users_start_stays_in_pyros_unconstrained_space():
     assert_near(result, stats.truncnorm(1, math.inf).mean(), "x")
 
 
+@pytest.mark.thorough
 def test_a_parameter_that_is_always_out_of_range_is_named():
     with pytest.raises(ValueError, match="parameter of site 'y' is out of range"):
         problem_of(CoupledMultinomialHMC(with_x(lambda x: observe(dist.Bernoulli(2 + x**2), 1.0))))

@@ -24,6 +24,7 @@ def run(model, **options):
     return sampler(CoupledMultinomialHMC(model, jit_compile=False), **options).run()
 
 
+@pytest.mark.thorough
 def test_a_beta_with_its_mass_at_one():
     def model():
         with pyro.plate("coins", 2):
@@ -34,6 +35,7 @@ def test_a_beta_with_its_mass_at_one():
     assert_near(run(model), [3.1 / 3.2, 0.1 / 3.2], "p")
 
 
+@pytest.mark.thorough
 def test_a_sparse_dirichlet():
     counts = torch.tensor([2.0, 0.0, 1.0, 0.0])
 

@@ -69,6 +69,7 @@ def test_settings_and_a_result_that_the_first_release_pickled():
     assert abs(again.mean["mu"] - 1.5) < 4 * again.stderr["mu"]
 
 
+@pytest.mark.thorough
 def test_a_version_2_result_opens_whole_and_answers_every_question():
     kept = pickle.loads((FIXTURES / "pickled_v2.pkl").read_bytes())
     fresh = sampler(kept["kernel"]).run(HEADS)

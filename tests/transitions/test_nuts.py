@@ -48,6 +48,7 @@ def pyro_steps():
     return torch.tensor(depths), starts, torch.stack(ends)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("block_depth", [5, 1])
 def test_one_chain_agrees_with_pyro(pyro_steps, block_depth, monkeypatch):
     def statistics(depths, starts, ends):

@@ -35,7 +35,11 @@ def assert_right(result, truth):
     ("name", "kernel"),
     [
         *((name, CoupledMultinomialHMC) for name in MODELS),
-        *((name, CoupledNUTS) for name in MODELS if name not in SLOW_WITH_NUTS),
+        *(
+            pytest.param(name, CoupledNUTS, marks=pytest.mark.thorough)
+            for name in MODELS
+            if name not in SLOW_WITH_NUTS
+        ),
         *(pytest.param(name, CoupledNUTS, marks=pytest.mark.slow) for name in SLOW_WITH_NUTS),
     ],
 )
@@ -62,6 +66,7 @@ GEOMETRIES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("error::torch_coupled_hmc.ReliabilityWarning")
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_awkward_gaussians(name):
@@ -101,6 +106,7 @@ def test_a_latent_gaussian_process():
     assert_right(sampler(CoupledMultinomialHMC(model)).run(), {"score": 0.0})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("means", "scales"),
     [
@@ -133,6 +139,7 @@ def test_float32_that_is_too_coarse_is_reported(scale):
     assert any("float64" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.thorough
 def test_what_the_user_gave_is_kept():
     def settings(**options):
         kernel = CoupledMultinomialHMC(potential_fn=gaussian, **options)

@@ -33,6 +33,7 @@ def assert_solved(result, truth):
     assert not any("mode" in doubt for doubt in result.settings.warnings)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*divergent")
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 @pytest.mark.parametrize("name", MODELS)
@@ -41,6 +42,7 @@ def test_default_settings_solve_it(name, seed):
     assert_solved(sampler(CoupledMultinomialHMC(model), seed=seed).run(), truth)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*divergent")
 @pytest.mark.parametrize(
     ("kernel", "dtype"),
@@ -108,6 +110,7 @@ def layouts(settings):
     return [(part.is_contiguous(), part.untyped_storage().data_ptr() % 64) for part in parts]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("build", [funnel, two_modes, lambda: clusters(3)])
 def test_the_new_moves_survive_files_settings_and_workers(build, tmp_path):
     kernel, options = CoupledMultinomialHMC(build()[0]), {"m": 20, "shard_size": 16}
@@ -126,6 +129,7 @@ def test_the_new_moves_survive_files_settings_and_workers(build, tmp_path):
     torch.testing.assert_close(*extended, rtol=0, atol=0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("build", [funnel, two_modes, lambda: clusters(2)])
 def test_nothing_is_made_on_the_default_device(build):
     def run():
@@ -150,6 +154,7 @@ def test_the_summary_gives_the_modes_and_their_masses():
     )
 
 
+@pytest.mark.thorough
 def test_each_can_be_switched_off():
     def settings(model, **options):
         return (
@@ -190,6 +195,7 @@ def test_centring_is_left_alone_where_data_decide():
     assert (settings.centring, settings.jump) == (None, None)
 
 
+@pytest.mark.thorough
 def test_pairs_meet_under_many_laplace_priors():
     def model():
         pyro.sample("x", dist.Laplace(torch.ones(40), 2.0).to_event(1))
@@ -220,6 +226,7 @@ def change_point():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "cause"),
     [

@@ -97,6 +97,7 @@ def onset_by_class():
 SLOW = [slanted, opposite_limits, onset_by_class]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "target",
     [flat, upper_limit, far_onset, *(pytest.param(each, marks=pytest.mark.slow) for each in SLOW)],
