@@ -19,7 +19,10 @@ pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning"),
 ]
-NUM_SEEDS = 100
+# Seeds are added until this many runs have no warning about the mean. With fewer, chance alone
+# would often put a true coverage of 95% outside the range from 90 to 99%.
+NUM_UNWARNED = 100
+MOST_SEEDS = 400
 
 
 class Target(NamedTuple):
@@ -87,9 +90,11 @@ def scores_over_seeds(name):
     """The scores of the mean and of the variance, and the limit of each run's 95% interval."""
     torch.set_default_dtype(torch.float32)
     target, rows = TARGETS[name], []
-    for seed in range(NUM_SEEDS):
+    for seed in range(MOST_SEEDS):
         result = run(target, seed)
         rows.append((*scores_of(result, target), student_quantile(result.num_pairs - 1)))
+        if sum(of_mean is not None for of_mean, _, _ in rows) == NUM_UNWARNED:
+            break
     return [*zip(*rows)]
 
 
