@@ -18,7 +18,7 @@ from . import batched, plain
 
 # Consecutive Fibonacci numbers: a lattice's step and its number of nodes.
 PILOT_LATTICE = (610, 987)
-LATTICE = (6765, 10946)
+LATTICE = (10946, 17711)
 FINE_LATTICE = (28657, 46368)
 # Bounds the quadrature's error in a mean, as a fraction of the standard deviation, and in the log
 # evidence. test_oracle.py measures both against the fine lattice.

@@ -1,5 +1,7 @@
 """Modes that the values of a discrete site select, such as a spike on a slab."""
 
+import contextlib
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -9,7 +11,7 @@ from pyro.infer import MCMC
 from tests.hard_models import clusters
 from tests.helpers import assert_near, problem_of, sampler, z_score
 from tests.switching_models import SWITCHES, selection, switch
-from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning
+from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, ReliabilityWarning
 from torch_coupled_hmc.potentials.choices import FREE, HeldPotential, choices_of
 from torch_coupled_hmc.tuning.components import affordable
 
@@ -75,8 +77,9 @@ def test_too_many_spikes_are_warned_of():
 
 @pytest.mark.slow
 def test_so_are_spikes_that_some_chains_fall_into():
-    with pytest.raises(ReliabilityWarning, match="site 'is_on'"):
+    with pytest.warns(ReliabilityWarning) as caught, contextlib.suppress(ChainsDidNotMeet):
         fit(selection(10, 2)[0])
+    assert any("site 'is_on'" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from ..transitions.relabelling import Relabelling
 from . import metric_fit, mode_fit
 from .basins import MAX_MODES, are_parted, basins_of
 from .mode_fit import Mode
+from .rprop import peaks_from
 from .swarm import Swarm
 from .walls import within_walls
 
@@ -37,6 +38,13 @@ _WIDTH_RATIO = 2.5
 _LEAST_PROMINENCE = 1.5
 # A lighter part may be too narrow for the steps: divergences there stay under the tolerated 0.1%.
 _MASS_THAT_SETS_THE_METRIC = 3e-4
+# In nats, between the two estimates of a mass. Good fits of Student's t stay under it, and spikes
+# whose fit one far chain had stretched showed 2 to 14.
+_POOR_FIT = 1.0
+# Each halves the chains that the fit rests on.
+_MAX_REFITS = 2
+# In standard deviations of the known mode. It is small, so as to stay in the basin.
+_FIRST_DESCENT = 0.1
 
 
 class Component(NamedTuple):
@@ -46,6 +54,11 @@ class Component(NamedTuple):
     gradients: Tensor  # of the held potential, at the mode's draws
     log_masses: Tensor  # [2], as `mode_fit.log_masses` gives them
     is_alone: bool  # its combination has no other mode
+
+    @property
+    def is_poorly_fitted(self) -> bool:
+        sampled, guessed = self.log_masses
+        return bool((guessed - sampled).abs() > _POOR_FIT)
 
 
 def affordable(choices: Sequence[Choice], max_combinations: int) -> list[Choice]:
@@ -80,10 +93,59 @@ def fit_components(
     components = []
     for values in itertools.product(*ranges):
         held.values = starts.new_tensor(values)
-        components += components_of(
-            held, _modes(held, starts, known[0].metric, generator), generator
-        )
+        components += _fit_combination(held, starts, known[0].metric, generator)
     return components
+
+
+def _fit_combination(
+    held: Potential, starts: Tensor, metric: Metric, generator: Generator
+) -> list[Component]:
+    """Empty if the combination has no density at the starts."""
+    starts = starts[torch.column_stack(held(starts)).isfinite().all(1)]
+    if len(starts) < _CHAINS_FOR_A_MODE:
+        return []
+    reached = _reached_from(held, starts, metric, generator)
+    if len(reached) == 1 and not reached[0].is_poorly_fitted:
+        return reached
+
+    # The chains may have stopped on ridges, far above the mass.
+    peaks = peaks_from(held, starts, _FIRST_DESCENT * metric_fit.scales_of(metric, starts))
+    descended = _reached_from(held, peaks, metric, generator)
+    found = _log_mass_of(descended)
+    if found <= _log_mass_of(reached) + _POOR_FIT:
+        return reached
+    least = found + math.log(_MASS_THAT_SETS_THE_METRIC)
+    return descended + [component for component in reached if component.log_masses[0] > least]
+
+
+def _log_mass_of(components: list[Component]) -> float:
+    if not components:
+        return -math.inf
+    return float(torch.stack([component.log_masses[0] for component in components]).logsumexp(0))
+
+
+def _reached_from(
+    held: Potential, starts: Tensor, metric: Metric, generator: Generator
+) -> list[Component]:
+    components = components_of(held, _modes(held, starts, metric, generator), generator)
+    return [_fitted_to_its_core(held, component, generator) for component in components]
+
+
+def _fitted_to_its_core(held: Potential, component: Component, generator: Generator) -> Component:
+    """Mend a fit that a chain far out in a heavy tail has stretched, by leaving out high chains."""
+    best, mode = component, component.mode
+    for _ in range(_MAX_REFITS):
+        count = mode.draws.shape[1] // 2
+        if not best.is_poorly_fitted or count < _CHAINS_FOR_A_MODE:
+            break
+        heights = held(mode.draws.flatten(0, 1))[0].view(mode.draws.shape[:2])
+        lowest = heights.amax(0).argsort()[:count]
+        mode = mode_fit.mode_of(held, mode.draws[:, lowest], mode.metric, mode.num_finders)
+        (refitted,) = components_of(held, [mode], generator)
+        # Importance sampling errs low, so the fit that finds more mass is the better one.
+        if refitted.log_masses[0] > best.log_masses[0]:
+            best = refitted._replace(is_alone=component.is_alone)
+    return best
 
 
 def components_of(potential: Potential, modes: list[Mode], generator: Generator) -> list[Component]:
@@ -97,13 +159,8 @@ def components_of(potential: Potential, modes: list[Mode], generator: Generator)
 
 
 def _modes(held: Potential, starts: Tensor, metric: Metric, generator: Generator) -> list[Mode]:
-    """Empty if the combination has no density at the starts."""
-    heights, gradients = held(starts)
-    is_usable = heights.isfinite() & gradients.isfinite().all(1)
-    if is_usable.sum() < _CHAINS_FOR_A_MODE:
-        return []
-    position = starts[is_usable]
-    metric = metric_fit.fit_diagonal(position, gradients[is_usable], metric, robust=True)
+    position = starts
+    metric = metric_fit.fit_diagonal(starts, held(starts)[1], metric, robust=True)
     for _ in range(_MAX_WINDOWS):
         history = Swarm(held, metric, position, generator).window(_NUM_STEPS)
         old, position = metric, history.positions[-1]
@@ -150,7 +207,8 @@ def prominent(components: list[Component]) -> list[Component]:
     for number, mode in enumerate(modes[1:], 1):
         terms = even.log_terms(even.whiten(mode.draws.flatten(0, 1))) + masses[:, 0]
         excess = terms[:, number] - terms[:, kept].logsumexp(1)
-        if excess.median() > math.log(_LEAST_PROMINENCE):
+        # A poor fit cannot show that a part is harmless.
+        if components[number].is_poorly_fitted or excess.median() > math.log(_LEAST_PROMINENCE):
             kept.append(number)
         else:
             host = kept[int(terms[:, kept].median(0).values.argmax())]
