@@ -76,17 +76,23 @@ def selection(num_selected=3, num_others=5, spike=1e-3):
     return model, (torch.stack(evidences).softmax(0) @ torch.stack(means))[:num_selected]
 
 
-def other_spike(family):
+def other_spike(family, size=1, seen=2.0):
     """A spike so narrow that its shape does not change the answer."""
 
     def model():
         is_on = pyro.sample("is_on", dist.Bernoulli(0.5))
-        effect = pyro.sample("effect", family(0.0, torch.where(is_on > 0, 2.0, 1e-4)))
-        pyro.sample("seen", dist.Normal(effect, 1.0), obs=torch.tensor(2.0))
+        scale = torch.where(is_on > 0, 2.0, 1e-4)[..., None]
+        effect = pyro.sample("effect", family(torch.zeros(size), scale).to_event(1))
+        pyro.sample("seen", dist.Normal(effect, 1.0).to_event(1), obs=torch.full((size,), seen))
 
     grid = torch.linspace(-10, 14, 2401, dtype=torch.float64)
-    slab = (family(0.0, 2.0).log_prob(grid) - (grid - 2) ** 2 / 2).exp() * 0.01
-    return model, slab @ grid / (slab.sum() + torch.tensor(-2.0).exp())
+    slab = (family(0.0, 2.0).log_prob(grid) - (grid - seen) ** 2 / 2).exp() * 0.01
+    odds_of_spike = (torch.tensor(-(seen**2) / 2).exp() / slab.sum()) ** size
+    return model, slab @ grid / slab.sum() / (1 + odds_of_spike)
+
+
+def student(degrees):
+    return lambda loc, scale: dist.StudentT(degrees, loc, scale)
 
 
 def spike_beside_a_funnel():
@@ -120,6 +126,10 @@ SWITCHES = {
     "sharp likelihood": sharp_likelihood,
     "selection": selection,
     "Laplace": lambda: other_spike(dist.Laplace),
-    "Student's t": lambda: other_spike(lambda loc, scale: dist.StudentT(4.0, loc, scale)),
+    "Student's t": lambda: other_spike(student(4.0)),
+    "Cauchy": lambda: other_spike(dist.Cauchy),
+    "Laplace vector": lambda: other_spike(dist.Laplace, 3, 1.5),
+    "Student's t vector": lambda: other_spike(student(2.0), 3, 1.5),
+    "Cauchy vector": lambda: other_spike(dist.Cauchy, 3, 1.5),
     "beside a funnel": spike_beside_a_funnel,
 }

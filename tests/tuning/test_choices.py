@@ -10,7 +10,7 @@ from pyro.infer import MCMC
 
 from tests.hard_models import clusters
 from tests.helpers import assert_near, problem_of, sampler, z_score
-from tests.switching_models import SWITCHES, selection, switch
+from tests.switching_models import SWITCHES, other_spike, selection, student, switch
 from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, ReliabilityWarning
 from torch_coupled_hmc.potentials.choices import FREE, HeldPotential, choices_of
 from torch_coupled_hmc.tuning.components import affordable
@@ -19,10 +19,17 @@ pytestmark = [
     pytest.mark.filterwarnings("error::torch_coupled_hmc.ReliabilityWarning"),
     pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning"),
     pytest.mark.filterwarnings("ignore:A few pairs"),
-    # A run is sized for the mean. In `selection`, a mode of mass 0.002 is 3% of a variance.
-    pytest.mark.filterwarnings("ignore:Only the variance is in doubt. The mode"),
+    # These are true of a funnel's tails, and of light modes. The means are checked all the same.
+    pytest.mark.filterwarnings("ignore:Only the variance is in doubt"),
+    pytest.mark.filterwarnings("ignore:The mode near .* with a mass of about 0.0"),
 ]
-QUICK = [("light spike", 0), ("mixture", 1), ("vector", 0), ("spike of 1e-7", 3)]
+QUICK = [
+    ("light spike", 0),
+    ("mixture", 1),
+    ("vector", 0),
+    ("spike of 1e-7", 3),
+    ("Student's t vector", 1),
+]
 
 
 def fit(model, seed=0):
@@ -41,6 +48,14 @@ def test_the_mean_is_right(name, seed):
     torch.set_default_dtype([torch.float32, torch.float64][seed % 2])
     model, truth = SWITCHES[name]()
     assert_near(fit(model, seed), truth, "effect")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_heavy_tailed_spike_is_found_with_every_seed(size):
+    model, truth = other_spike(student(2.0), size, 1.5)
+    for seed in range(20):
+        assert_near(fit(model, seed), truth, "effect")
 
 
 @pytest.mark.parametrize("as_mixture", [False, True])

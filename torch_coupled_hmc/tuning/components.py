@@ -105,17 +105,28 @@ def _fit_combination(
     if len(starts) < _CHAINS_FOR_A_MODE:
         return []
     reached = _reached_from(held, starts, metric, generator)
-    if len(reached) == 1 and not reached[0].is_poorly_fitted:
+    first_steps = _FIRST_DESCENT * metric_fit.scales_of(metric, starts)
+    if len(reached) == 1 and _has_arrived(held, reached[0], first_steps):
         return reached
 
     # The chains may have stopped on ridges, far above the mass.
-    peaks = peaks_from(held, starts, _FIRST_DESCENT * metric_fit.scales_of(metric, starts))
+    peaks = peaks_from(held, starts, first_steps)
     descended = _reached_from(held, peaks, metric, generator)
     found = _log_mass_of(descended)
     if found <= _log_mass_of(reached) + _POOR_FIT:
         return reached
     least = found + math.log(_MASS_THAT_SETS_THE_METRIC)
     return descended + [component for component in reached if component.log_masses[0] > least]
+
+
+def _has_arrived(held: Potential, component: Component, first_steps: Tensor) -> bool:
+    """Whether it is well fitted, and no further above its peak than a typical set is."""
+    if component.is_poorly_fitted:
+        return False
+    points = component.mode.draws[-1, :_CHAINS_FOR_A_MODE]
+    lowest = held(peaks_from(held, points, first_steps))[0].min()
+    # On average, a log-concave density lies at most one nat for each dimension below its peak.
+    return bool(component.mode.mean_potential - lowest < points.shape[1] + _POOR_FIT)
 
 
 def _log_mass_of(components: list[Component]) -> float:
