@@ -105,3 +105,30 @@ def test_a_rare_label_of_a_new_row_is_allowed_for(shift, matters):
     assert any("a value of site 'label'" in str(each.message) for each in caught) == matters
     assert (prediction.stderr["y"] > 3 * result.stderr["level"]).all() == matters
     assert_near(prediction, 2e-5 * shift, "y")
+
+
+@pytest.mark.parametrize(
+    ("shift", "spread", "matters"), [(60.0, 1.0, True), (0.0, 60.0, True), (5.0, 1.0, False)]
+)
+def test_a_variance_that_one_draw_of_a_rare_label_inflates_is_doubted(shift, spread, matters):
+    chance = 5e-5
+
+    def model(is_new=False):
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        if is_new:
+            with pyro.plate("rows", 20):  # so many that some of them draw it
+                label = pyro.sample("label", dist.Bernoulli(chance))
+                pyro.sample("y", dist.Normal(level + shift * label, 1 + (spread - 1) * label))
+
+    truth = 2 + chance * (shift**2 + spread**2 - 1)  # the label's share is under a tenth
+    outcomes = set()
+    for seed in range(8):
+        driver = quick(fixed(model=model), init=normal_init(1), seed=seed)
+        result = driver.run()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            variance = driver.predict(result, True).variance["y"]
+        is_warned = any("a value of site 'label'" in str(each.message) for each in caught)
+        outcomes.add((bool((variance / truth - 1).abs().max() > 0.5), is_warned))
+    assert (True, False) not in outcomes  # far off, and no warning
+    assert (True, True) in outcomes if matters else outcomes == {(False, False)}

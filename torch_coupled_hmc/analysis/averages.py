@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..estimation.estimator import variance_terms
+from ..estimation.estimator import standard_error, variance_terms
 from ..exceptions import ReliabilityWarning
 from ..potentials.layout import Layout
 from ..potentials.placement import Placement, tensors_in, widest_dtype
@@ -58,13 +58,15 @@ def predict(recipe: Recipe, result: Result) -> Prediction:
     sums = measure.integrate(moments, observable.width)
     means, within = sums.replicates.chunk(2, 1)
     spreads = sums.spreads[:, : layout.size]
-    between = variance_terms(means, spreads).mean(0)
-    variance = between + within.mean(0).masked_fill(moments.has_no_variance, math.inf)
+    terms = variance_terms(means, spreads) + within
+    variance = terms.mean(0).masked_fill(moments.has_no_variance, math.inf)
 
     bars = judge_of(result).of_function(means, spreads, layout, moments.means)
     dtype = placement.dtype or fitted.probes.dtype
     latents, num_draws = fitted.latents(fitted.probes[0].to(dtype)), int(measure.is_draw.sum())
-    unseen, rare = allow_for_rare_labels(forward, latents, placement, layout, variance, num_draws)
+    unseen, rare = allow_for_rare_labels(
+        forward, latents, placement, layout, variance, standard_error(terms), num_draws
+    )
     doubts += forward.doubts + rare + bars.doubts
     if moments.has_no_mean.any():
         doubts.append(

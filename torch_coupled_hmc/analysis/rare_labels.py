@@ -23,6 +23,7 @@ def allow_for_rare_labels(
     placement: Placement,
     layout: Layout,
     variance: Tensor,
+    variance_stderr: Tensor,
     num_draws: int,
 ) -> tuple[Tensor, list[str]]:
     """Return what to add in quadrature to the error of each mean ``[p]``, and any doubt.
@@ -32,6 +33,7 @@ def allow_for_rare_labels(
     with placement.user_code():
         values = forward.rare_values(latents, ENOUGH_SIGHTINGS / num_draws)
     errors, doubts = torch.zeros_like(variance), list[str]()
+    tolerance = _TOLERATED_SHARE_OF_A_VARIANCE * variance
     for rare in values[:: 1 + len(values) // (_MAX_VALUES_TRIED + 1)]:
         moments = []
         for value in (rare.usual, rare.forced):
@@ -39,9 +41,12 @@ def allow_for_rare_labels(
                 found = forward.moments(latents, {rare.name: value})
             moments.append(torch.cat([x.flatten().to(variance) for x in found.values()]))
         shift, widening = (moments[1] - moments[0]).nan_to_num(0, 0, 0).chunk(2)
-        share = rare.probability * (shift.square() + widening.clamp(min=0))
+        effect = shift.square() + widening.clamp(min=0)
         errors = errors.hypot(shift * math.sqrt(rare.probability / num_draws))
-        matters = share > _TOLERATED_SHARE_OF_A_VARIANCE * variance
+        # One draw of the value counts for far more than its probability, and so inflates the
+        # variance that its share is judged by. That shows as a disagreement between the pairs.
+        may_be_inflated = (effect > variance) & (variance_stderr > tolerance)
+        matters = (rare.probability * effect > tolerance) | may_be_inflated
         if matters.any() and not doubts:
             doubts.append(
                 f"{named(matters, layout)} depends much on a value of site {rare.name!r} whose "
