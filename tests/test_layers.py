@@ -19,12 +19,13 @@ ORDERS = {
     ".compiler": [
         *("internals", "identities", "capture", "passes", "lanes", "inductor", "paths", "plain"),
         *("trace", "backends", "branches", "cost", "audit", "choice", "function", "steps"),
-        "__init__",
+        *("affine", "__init__"),
     ],
     ".tuning": [
         *("__init__", "thresholds", "options", "settings", "records", "budget", "context"),
         *("short_runs", "chains", "warmup", "modes", "findings", "geometry", "warp_fit"),
-        *("warping", "run_length", "steps_needed", "trials", "draft", "step_size", "first_guess"),
+        *("warping", "run_length", "taming", "steps_needed", "trials", "draft", "step_size"),
+        "first_guess",
         *("chaos", "comparison", "stability", "separation", "waiting", "sizing", "pilot"),
     ],
 }

@@ -4,6 +4,7 @@ Other folders import only these names.
 """
 
 from . import cost
+from .affine import Affine, AffineUses
 from .audit.admission import has_gone_stale
 from .audit.auditor import Auditor
 from .audit.comparison import tolerance, widths_of

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 # Arbitrary: no tail is fitted to fewer draws.
-_MIN_DRAWS = 100
+MIN_DRAWS = 100
+# A log-normal's shape is near 1/3 as far as draws reach, and its widened error is honest.
+SHAPE_FOR_VARIANCE = 1 / 3
 # Arbitrary: about this many values are fitted at a time, to bound the memory.
 _CHUNK_ELEMENTS = 2**22
 # One Gaussian sample in twenty has a draw this far beyond sqrt(2 log N) standard deviations.
@@ -68,7 +70,7 @@ class Tails(NamedTuple):
 
 def tails_of(values: Tensor, rows: Tensor) -> Tails:
     """Return the tails of `values` ``[N, p]``, of which `rows` are draws from the posterior."""
-    if len(rows) < _MIN_DRAWS:
+    if len(rows) < MIN_DRAWS:
         return Tails.unknown(values[0].double())
     # The worst of many coordinates is high by chance.
     num_errors = _BOUND_STANDARD_ERRORS + math.sqrt(2 * math.log(values.shape[1]))
@@ -92,13 +94,9 @@ def _fit(draws: Tensor, num_errors: float) -> Tails:
     unseen_variances = torch.zeros_like(least_shapes)
     far_distances = torch.zeros_like(least_shapes)
     if has_outliers.any():
-        suspects = draws[:, has_outliers].double()
-        # As many as Pareto-smoothed importance sampling takes (Vehtari and others 2024).
-        num_extreme = int(min(count / 5, 3 * math.sqrt(count)))
-        distances = (suspects - suspects.median(0).values).abs()
-        extremes = distances.topk(num_extreme + 1, 0).values
+        extremes = _extremes(draws[:, has_outliers].double())
         shapes = _shapes(extremes)
-        shape_errors = ((1 + shapes.square()) / num_extreme).sqrt()
+        shape_errors = ((1 + shapes.square()) / (len(extremes) - 1)).sqrt()
         least_shapes[has_outliers] = shapes - num_errors * shape_errors
         unseen_variances[has_outliers] = _beyond_the_draws(extremes, shapes) / count
         far_distances[has_outliers] = extremes[_EXTRAPOLATED_RANK - 1]
@@ -111,6 +109,18 @@ def _fit(draws: Tensor, num_errors: float) -> Tails:
         extreme_squares=largest_offsets.square(),
         extreme_scores=scores,
     )
+
+
+def tail_shapes(draws: Tensor) -> Tensor:
+    """Return the shape of each column's tail, from at least `MIN_DRAWS` draws."""
+    return _shapes(_extremes(draws))
+
+
+def _extremes(draws: Tensor) -> Tensor:
+    """Return each column's largest distances from its median, in descending order."""
+    # As many as Pareto-smoothed importance sampling takes (Vehtari and others 2024).
+    num_extreme = int(min(len(draws) / 5, 3 * math.sqrt(len(draws))))
+    return (draws - draws.median(0).values).abs().topk(num_extreme + 1, 0).values
 
 
 def _shapes(extremes: Tensor) -> Tensor:

@@ -38,6 +38,7 @@ class Density(ABC):
     narrowed_names: Sequence[str] = ()  # the sites mapped onto less than their declared support
     simplex_names: Sequence[str] = ()  # the sites whose bijection is stick-breaking
     centrable_names: Sequence[str] = ()  # in the order in which they are sampled
+    noise_names: Sequence[str] = ()  # the normal sites of fixed scale, which the model may rescale
 
     @abstractmethod
     def potential(self, position: Tensor) -> Tensor:

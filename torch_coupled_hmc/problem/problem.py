@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from ..compiler import AffineUses
 from ..global_state import exact_arithmetic
 from ..potentials import roles
 from ..potentials.centring import Centring
@@ -16,7 +17,7 @@ from ..potentials.observable import Observable
 from ..potentials.potential import Potential
 from ..potentials.recipe import Recipe
 from ..potentials.warp import Warp, WarpedDensity
-from ..pyro_model.recentring import CentredDensity, parents_at
+from ..pyro_model.recentring import CentredDensity, parents_at, rescalings_of
 from ..randomness import Stream, derive_seed, make_generator
 from .densities import density_of, starts_of
 from .limits import PathLimits
@@ -84,11 +85,15 @@ class Problem:
         return self._recent_charts[-1]
 
     @functools.cached_property
+    def _rescalings(self) -> AffineUses:
+        return rescalings_of(self.density, self.potential.batched)
+
+    @functools.cached_property
     def parents(self) -> Observable | None:
         """`recentring.parents_at`, if there is a site to recentre."""
-        if not self.density.centrable_names:
+        if not (self.density.centrable_names or self._rescalings.names):
             return None
-        function = functools.partial(parents_at, self.density)
+        function = functools.partial(parents_at, self.density, self._rescalings)
         return self._observable(function, "The centring", roles.CENTRING, self.probes)
 
     @functools.cached_property
@@ -121,7 +126,7 @@ class Problem:
                     "tune afresh."
                 )
             probes = centring.from_own(probes, parents(probes))
-            density = CentredDensity(density, centring)
+            density = CentredDensity(density, self._rescalings, centring)
         if warp is not None:
             probes = warp.inverse(probes)
             density = WarpedDensity(density, warp)

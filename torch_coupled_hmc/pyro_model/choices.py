@@ -15,6 +15,7 @@ from torch.distributions import MixtureSameFamily
 from ..compiler import BatchedFunction, rounding_error
 from ..potentials.chart import Chart
 from ..potentials.density import Density
+from ..potentials.density import Density
 from ..potentials.potential import Potential
 from . import sites
 from .density import ModelDensity
@@ -167,7 +168,9 @@ class HeldPotential(Potential):
         self._whole = chart.potential
         self.density = chart.potential.density
         model = _HeldModel(self.density.own, choices)
-        density = model if chart.centring is None else CentredDensity(model, chart.centring)
+        density: Density = model
+        if isinstance(self.density, CentredDensity):
+            density = CentredDensity(model, self.density.rescalings, self.density.centring)
         num_elements = sum(choice.num_elements for choice in choices)
         self.values = points.new_full([num_elements], FREE)
         sizes = [points.shape[1], len(self.values)]

@@ -98,6 +98,7 @@ class ModelDensity(Density):
         self._angle_names = survey.angles
         self.simplex_names = survey.simplexes
         self.centrable_names = survey.centrable
+        self.noise_names = survey.noises
         self.narrowed_names = survey.narrowed
         self.imputed_names = survey.imputed
         spans = dict(zip(self.layout.names or (), self.layout.spans))

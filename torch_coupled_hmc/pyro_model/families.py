@@ -46,6 +46,11 @@ class Family(NamedTuple):
         """Whether the gradient of the log density jumps at the location."""
         return self.kind is torch_dist.Laplace
 
+    @property
+    def has_gaussian_noise(self) -> bool:
+        """Whether each element's noise is standard normal, and moves that element alone."""
+        return self.kind in (torch_dist.Normal, torch_dist.LogNormal)
+
     def fits(self, value: Tensor) -> bool:
         """Return whether the parameters broadcast to the shape of `value`.
 
@@ -123,6 +128,11 @@ def _kind_of(distribution: Any) -> Any:
         if type(distribution).log_prob is kind.log_prob and distribution.support is kind.support:
             return kind
     return None
+
+
+def is_normal(site: Site) -> bool:
+    family = family_of(site)
+    return family is not None and family.kind is torch_dist.Normal
 
 
 def is_centrable(site: Site) -> bool:

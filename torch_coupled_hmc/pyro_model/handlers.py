@@ -12,7 +12,7 @@ from torch.distributions import IndependentTransform, Transform
 
 from ..potentials.bijections import Angle, is_simplex
 from .correlations import correlations_at, holds_correlations
-from .families import is_centrable
+from .families import is_centrable, is_normal
 from .sites import Site, UnsupportedModel, check_subsampling, is_imputed
 from .supports import (
     Bijections,
@@ -92,6 +92,7 @@ class Survey(_LatentHandler):
         constrained: The sites whose bijection is not the identity.
         simplexes: The sites whose bijection is stick-breaking.
         centrable: The sites that partial centring may change.
+        noises: The other normal sites.
         imputed: The continuous sites that ``obs_mask`` makes.
     """
 
@@ -103,6 +104,7 @@ class Survey(_LatentHandler):
         self.constrained: list[str] = []
         self.simplexes: list[str] = []
         self.centrable: list[str] = []
+        self.noises: list[str] = []
         self.imputed: list[str] = []
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
@@ -115,6 +117,8 @@ class Survey(_LatentHandler):
                 self.simplexes.append(name)
             if is_centrable(site):
                 self.centrable.append(name)
+            elif is_normal(site):
+                self.noises.append(name)
         if is_imputed(site):
             self.imputed.append(name)
         self.unconstrained[name] = free.detach()

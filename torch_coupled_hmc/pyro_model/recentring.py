@@ -1,15 +1,18 @@
 """Run a Pyro model in the coordinates of a `Centring`."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..potentials.centring import Centring
+from ..compiler import Affine, AffineUses, BatchedFunction
+from ..potentials.centring import Centring, Parents
 from ..potentials.density import Density
 from ..potentials.layout import Point
+from ..trees import tensors
 from .density import ModelDensity
 from .families import Family, family_of
 from .handlers import Substitute
@@ -26,13 +29,31 @@ class _Finished(BaseException):
     """
 
 
-class _Visit(Substitute):
-    """Passes each centrable site to `visit`. With `stops`, the model ends after the last one."""
+def rescalings_of(density: Density, potential: BatchedFunction) -> AffineUses:
+    """Return the effects of the sites that were non-centred by hand, as in ``mu + tau * z``.
 
-    def __init__(self, model: ModelDensity, position: Tensor, stops: bool) -> None:
+    They depend on no site that a centring may change, and so are the same in every chart.
+    """
+    spans = dict(zip(density.layout.names or (), density.layout.spans))
+    noises = {name: spans[name] for name in density.noise_names}
+    return AffineUses(potential, noises, barred=[spans[name] for name in density.centrable_names])
+
+
+class _Visit(Substitute):
+    """Passes each site in `names` to `visit`. With `stops`, the model ends after the last one."""
+
+    def __init__(
+        self,
+        model: ModelDensity,
+        position: Tensor,
+        names: Iterable[str],
+        rescalings: dict[str, Affine],
+        stops: bool,
+    ) -> None:
         super().__init__(model.bijections, model.free_sites(position))
         self._stops = stops
-        self._waiting = set(model.centrable_names)
+        self._waiting = set(names)
+        self._rescalings = rescalings
 
     def continuous(self, site: Site, bijection: Transform) -> Tensor:
         name = site["name"]
@@ -47,8 +68,15 @@ class _Visit(Substitute):
         return super().continuous(site, bijection)
 
     def visit(self, site: Any, family: Family, free: Tensor) -> None:
-        """Handle a centrable site, whose coordinates in the position are `free`."""
+        """Handle a site, whose coordinates in the position are `free`."""
         raise NotImplementedError
+
+    def effect_of(self, name: str, family: Family, free: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the site's `Parents.effect_loc` and `Parents.effect_scale`."""
+        if name not in self._rescalings:
+            return family.loc, family.scale
+        shift, factor = (part.reshape(free.shape).to(free) for part in self._rescalings[name])
+        return shift + factor * family.loc, factor * family.scale
 
 
 def _flatten_over(model: ModelDensity, by_site: dict[str, Tensor], default: Tensor) -> Tensor:
@@ -59,28 +87,38 @@ def _flatten_over(model: ModelDensity, by_site: dict[str, Tensor], default: Tens
 
 
 class _ReadParents(_Visit):
-    """Notes the fields of `Parents` for each centrable site."""
+    """Notes the `Parents` of each site that a centring may change."""
 
-    def __init__(self, model: ModelDensity, position: Tensor) -> None:
-        super().__init__(model, position, stops=True)
-        self.locs: dict[str, Tensor] = {}
-        self.log_scales: dict[str, Tensor] = {}
-        self.kinks: dict[str, Tensor] = {}
+    def __init__(self, model: ModelDensity, rescalings: AffineUses, position: Tensor) -> None:
+        names = [*model.centrable_names, *rescalings.names]
+        super().__init__(model, position, names, rescalings(position), stops=True)
+        self.parents: dict[str, Parents] = {}
 
     def visit(self, site: Any, family: Family, free: Tensor) -> None:
         name = site["name"]
         noise = family.noise_of(free - family.loc, family.scale)
-        self.locs[name] = family.location_given(noise)
-        self.log_scales[name] = family.scale.log()
-        self.kinks[name] = free.new_tensor(family.has_kink)
+        effect_loc = free.new_zeros(())
+        effect_scale = free.new_zeros(())
+        if family.has_gaussian_noise:
+            effect_loc, effect_scale = self.effect_of(name, family, free)
+        self.parents[name] = Parents(
+            loc=family.location_given(noise),
+            log_scale=family.scale.log(),
+            has_kink=free.new_tensor(family.has_kink),
+            effect_loc=effect_loc,
+            effect_scale=effect_scale,
+        )
 
 
-def parents_at(model: Any, position: Tensor) -> Tensor:
+def parents_at(model: Any, rescalings: AffineUses, position: Tensor) -> Tensor:
     """Return the flat `Parents` of a point in the model's own coordinates."""
-    reader = _ReadParents(model, position)
+    reader = _ReadParents(model, rescalings, position)
     with contextlib.suppress(_Finished):
         model.run(reader, position)
-    fields = (reader.locs, reader.log_scales, reader.kinks)
+    fields = [
+        {name: getattr(parents, field) for name, parents in reader.parents.items()}
+        for field in Parents._fields
+    ]
     flat_fields = [_flatten_over(model, field, torch.zeros_like(position)) for field in fields]
     return torch.cat(flat_fields)
 
@@ -93,14 +131,14 @@ class _Recentre(_Visit):
     """
 
     def __init__(self, density: "CentredDensity", position: Tensor, stops: bool) -> None:
-        super().__init__(density.model, position, stops)
+        names = density.site_centrings
+        rescalings = density.rescalings(position)
+        super().__init__(density.model, position, names, rescalings, stops)
         self._site_centrings = density.site_centrings
         self.own_values: dict[str, Tensor] = {}
 
     def visit(self, site: Any, family: Family, free: Tensor) -> None:
         name = site["name"]
-        if name not in self._site_centrings:
-            return
         centring = self._site_centrings[name]
         weight = centring.weights.to(free)
         softening = centring.softening.to(free)
@@ -109,6 +147,10 @@ class _Recentre(_Visit):
         partial_scale = (weight * log_scale).exp()
         noise = family.noise_of(offset, partial_scale, row_weights=weight)
         log_jacobian = ((1 - weight) * log_scale).expand_as(free)
+        if centring.precision is not None:
+            mean, precision = centring.conditional_noise(*self.effect_of(name, family, free))
+            noise = mean.to(free) + noise / precision.to(free).sqrt()
+            log_jacobian = log_jacobian - precision.to(free).log() / 2
         value = family.location_given(noise) + family.scale * noise
         self.unused[name] = value
         self.own_values[name] = value
@@ -132,8 +174,9 @@ class CentredDensity(Density):
         site_centrings: The part of `centring` for each site that it changes, in the site's shape.
     """
 
-    def __init__(self, model: Any, centring: Centring) -> None:
+    def __init__(self, model: Any, rescalings: AffineUses, centring: Centring) -> None:
         self.model: ModelDensity = model
+        self.rescalings = rescalings
         self.centring = centring
         self.name = model.name
         self.layout = model.layout
@@ -142,15 +185,12 @@ class CentredDensity(Density):
         self.dtype = model.dtype
         self.constrained_spans = model.constrained_spans
         self.simplex_names = model.simplex_names
-        flat_is_changed = centring.is_changed
-        weights = model.layout.unflatten(centring.weights)
-        softening = model.layout.unflatten(centring.softening)
-        is_changed = model.layout.unflatten(flat_is_changed)
-        self.site_centrings = {
-            name: Centring(weights[name], softening[name])
-            for name in is_changed
-            if is_changed[name].any()
-        }
+        fields = [model.layout.unflatten(field) for field in tensors(centring)]
+        self.site_centrings: dict[str, Centring] = {}
+        for name in (*model.centrable_names, *model.noise_names):
+            of_site = Centring(*(field[name] for field in fields)).simplified()
+            if of_site.is_changed.any():
+                self.site_centrings[name] = of_site
 
     def potential(self, position: Tensor) -> Tensor:
         recentre = _Recentre(self, position, stops=False)
@@ -173,7 +213,7 @@ class CentredDensity(Density):
 
     def from_sample(self, sample: Any) -> Tensor:
         own_position = self.model.from_sample(sample)
-        parents = parents_at(self.model, own_position)
+        parents = parents_at(self.model, self.rescalings, own_position)
         return self.centring.from_own(own_position, parents).detach()
 
     @property

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.outlook import Outlook
-from ..estimation.tails import Tails
+from ..estimation.tails import SHAPE_FOR_VARIANCE, Tails
 from ..potentials.layout import Layout
 from .allowance import UNSEEN_COUNT, VARIANCE_ONLY, Allowance, named
 
@@ -15,8 +15,6 @@ _MOMENTS_FOR_VARIANCE = 4
 _INDEX_SLACK = 0.1
 # Derived: from this shape on, the variance is infinite.
 _SHAPE_FOR_MEAN = 1 / 2
-# A log-normal's shape is near 1/3 as far as draws reach, and its widened error is honest.
-SHAPE_FOR_VARIANCE = 1 / 3
 
 
 def allow_for_heavy_tails(

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ..estimation.outlook import Outlook
-from ..estimation.tails import Tails
+from ..estimation.tails import SHAPE_FOR_VARIANCE, Tails
 from .allowance import ENOUGH_SIGHTINGS, Allowance, Exposure, is_seen_by_few
-from .heavy_tails import SHAPE_FOR_VARIANCE
 from .rare_events import rarely_changed
 from .run_warnings import dominated_by_few
 

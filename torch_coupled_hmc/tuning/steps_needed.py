@@ -17,6 +17,7 @@ from . import thresholds
 from .context import PilotContext
 from .settings import Settings
 from .short_runs import pilot_pairs
+from .taming import taming_for
 
 
 class StepsNeeded(NamedTuple):
@@ -66,23 +67,28 @@ class BatchMeans:
         self._chart = settings.chart_of(problem)
         self._uses_trajectory = estimator == "trajectory"
         self._centre: Tensor | None = None
+        self._taming = None
         if settings.starts is not None:
-            self._centre = problem.h(settings.starts, pilot.generator).double().nanmean(0)
+            values = problem.h(settings.starts, pilot.generator)
+            self._taming = taming_for(values, problem.h.layout)
+            self._centre = self._tamed(values).double().nanmean(0)
+            self._untamed_centre = values.double().nanmean(0)
         self._batch_length = thresholds.FIRST_BATCH_LENGTH
         self._batches: list[Tensor] = []  # each [num_chains, 2, p]
         self._num_steps = 0
         self._unfinished = problem.probes.new_zeros((), dtype=torch.float64)
         self._power_sums = self._unfinished.clone()  # [4, p], of the chains' own points
+        self._untamed_sums = self._unfinished.clone()
 
     def add(self, moment: Moment) -> None:
         """Add a step of the first `num_chains` rows."""
         position = moment.position[: self.num_chains]
-        values = self._h(position).double()
+        values = self._h(position)
         if self._centre is None:
-            self._centre = values.nanmean(0)
-        offsets = values - self._centre
-        squares = offsets.square()
-        powers = torch.stack([offsets, squares, offsets * squares, squares.square()], 1)
+            self._centre = values.double().nanmean(0)
+        if self._taming is not None:
+            self._untamed_sums = self._untamed_sums + _powers(values, self._untamed_centre).mean(0)
+        powers = _powers(self._tamed(values), self._centre)
         self._power_sums = self._power_sums + powers.mean(0)
         means = powers[:, :2]
         if self._uses_trajectory and moment.visited is not None:
@@ -99,7 +105,9 @@ class BatchMeans:
         # A short average misses the tail of the autocorrelation, by about that ratio again.
         steps_per_draw = (1 + ratios) * length * ratios
 
-        first, second, third, _ = self._power_sums / self._num_steps
+        # It is h itself whose estimate must be nearly normal, and not a stand-in.
+        sums = self._power_sums if self._taming is None else self._untamed_sums
+        first, second, third, _ = sums / self._num_steps
         sd = (second - first.square()).sqrt()
         skewness = (third - 3 * first * second + 2 * first**3) / sd**3  # formula
         varies = sd > rounding_of(self._centre, self._pilot.problem.probes.dtype)
@@ -116,6 +124,9 @@ class BatchMeans:
     def _h(self, points: Tensor) -> Tensor:
         return self._pilot.problem.h(self._chart.to_own(points), self._pilot.generator)
 
+    def _tamed(self, values: Tensor) -> Tensor:
+        return values if self._taming is None else self._taming(values)
+
     def _means_along(self, visited: WeightedPoints) -> Tensor:
         """Return the weighted means over each chain's trajectory, as ``[num_chains, 2, p]``."""
         assert self._centre is not None
@@ -125,7 +136,7 @@ class BatchMeans:
         size = max(1, thresholds.MEASURED_ELEMENTS // width)
         means = []
         for points, shares in zip(positions.split(size, 1), weights.split(size, 1)):
-            values = self._h(points.flatten(0, 1)).unflatten(0, shares.shape)
+            values = self._tamed(self._h(points.flatten(0, 1))).unflatten(0, shares.shape)
             means.append(torch.stack(weighted_sums(self._centre, values, shares), 1))
         return torch.cat(means)
 
@@ -164,6 +175,13 @@ class BatchMeans:
         # The square of a fair coin's offset is constant, but for rounding.
         is_constant = variances <= thresholds.CONSTANT_VARIANCE * torch.stack([second, fourth])
         return (between / variances).masked_fill(is_constant, 0).nan_to_num(0).amax(0).clamp(max=1)
+
+
+def _powers(values: Tensor, centre: Tensor) -> Tensor:
+    """Return the first four powers of the offsets from `centre`, as ``[n, 4, p]``."""
+    offsets = values.double() - centre
+    squares = offsets.square()
+    return torch.stack([offsets, squares, offsets * squares, squares.square()], 1)
 
 
 def _has_one_outlier(means: Tensor) -> Tensor:

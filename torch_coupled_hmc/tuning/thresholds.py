@@ -290,14 +290,20 @@ SCOUT_FRACTIONS = (0.03, 0.2, 1)
 
 # Arbitrary: each change of coordinates means tracing the model again.
 FIRST_RECENTRING_WINDOW = 1
-MAX_RECENTRINGS = 4
-# Arbitrary: in log standard deviations, summed over a site. Less is not worth that tracing.
+MAX_RECENTRINGS = 8
+# Arbitrary: in log standard deviations, summed over a site. Less is not worth that tracing. Each
+# change multiplies it, so that noise does not keep the chains from settling.
 WORTHWHILE_CENTRING_GAIN = 0.15
+CENTRING_GAIN_GROWTH = 2
 # Arbitrary: weights lie on a grid from 0 to 1. Rows are thinned towards so many numbers.
 CENTRING_INTERVALS = 20
 CENTRING_ELEMENTS = 2**20
 ENOUGH_CENTRING_ROWS = 128
 MIN_CENTRING_ROWS = 16
+# Arbitrary: in standard deviations of an effect, the change by which its curvature is measured.
+EFFECT_NUDGE = 0.1
+# Arbitrary: the parts of that curvature which are tried for adaptive centring.
+CURVATURE_FRACTIONS = (1, 1 / 2, 1 / 4, 1 / 16)
 # Derived: sqrt(2), for a Laplace distribution of unit scale.
 LAPLACE_SD = 1.4
 # Arbitrary: in squared nats, the energy error that softened kinks may add; and the part of its
@@ -697,6 +703,10 @@ MAX_BATCHES = 8
 FORGETFUL_RATIO = 0.3
 # Arbitrary: one chain dominates the variance of a square, if it gives this fraction of it.
 DOMINANT_FRACTION = 0.5
+# Arbitrary: the elements by which a site's tails are judged.
+TAIL_ELEMENTS_JUDGED = 64
+# Derived: median absolute deviations in the standard deviation of a Gaussian.
+TAMED_WIDTHS = 1.5
 # Arbitrary: a variance under this fraction of the mean square is rounding error.
 CONSTANT_VARIANCE = 1e-9
 # Arbitrary: small enough for the values of h along some trajectories to stay in the CPU's cache.

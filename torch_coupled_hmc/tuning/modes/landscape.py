@@ -201,7 +201,8 @@ def _aligned(
         sources = relabelling.sources((shifts + shifts[:, None]) % len(shifts))
         sources = sources[:, : positions.shape[2]]
         own = chart.to_own(positions).flatten(0, 1)
-        chart = problem.chart(Centring(*(part[sources].amin(0) for part in chart.centring)), own)
+        weights, softening, _, _ = chart.centring  # each label has a likelihood of its own
+        chart = problem.chart(Centring(weights[sources].amin(0), softening[sources].amin(0)), own)
         positions = chart.from_own(own).view(positions.shape)
     best = warm.history.potentials.mean(0).argmin()
     relabelling = centred_on(relabelling, positions[:, best])

@@ -1,58 +1,109 @@
 """Choose each element's centring from the pilot's draws and their gradients."""
 
-import math
+import math, os
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...potentials.centring import Centring, Parents
-from ...potentials.layout import Layout
+from ...potentials.chart import Chart
+from ...trees import tensors
 from .. import thresholds
+from ..context import PilotContext
+from .likelihood_fit import Likelihood, NoiseDraws, fit_likelihood
+
+
+class _Candidate(NamedTuple):
+    """A centring of all elements, and the `_misfit` of each under it."""
+
+    centring: Centring
+    misfits: Tensor
+    num_fitted: int  # the numbers for each element, which gain something by chance alone
 
 
 def fit_centring(
-    points: Tensor,
-    flat_parents: Tensor,
-    gradients: Tensor,
-    layout: Layout,
-    current: Centring | None,
-    regresses: bool,
+    pilot: PilotContext, chart: Chart, points: Tensor, least_gain: float
 ) -> Centring | None:
-    """Return `current` itself, unless another centring is clearly better.
-
-    The `points` are the model's own, and the `gradients` are in the current coordinates. With
-    `regresses`, an element's slope on its location is taken out first, as a dense metric would.
-    """
+    """Return the chart's own centring, unless another is clearly better for these of its points."""
+    problem = pilot.problem
+    assert problem.parents is not None
+    own = chart.to_own(points)
+    flat_parents = problem.parents(own)
+    gradients = chart.potential(points)[1]
     rows = (flat_parents.sum(1) + gradients.sum(1)).isfinite().nonzero()[:, 0]
     num_skipped = min(
         points.numel() // thresholds.CENTRING_ELEMENTS, len(rows) // thresholds.ENOUGH_CENTRING_ROWS
     )
     rows = rows[:: 1 + num_skipped]
     if len(rows) < thresholds.MIN_CENTRING_ROWS:
-        return current
+        return chart.centring
     parents = Parents.of(flat_parents[rows].double())
-    noise = parents.noise_at(points[rows].double())
-    old = current or Centring(torch.ones_like(points[0]), torch.zeros_like(points[0]))
-    slopes = gradients[rows] * (old.weights * parents.log_scale).exp()  # with respect to the noise
+    old = chart.centring or Centring(torch.ones_like(own[0]), torch.zeros_like(own[0]))
+    units = old.units_at(parents)
+    draws = NoiseDraws(parents.noise_at(own[rows].double()), gradients[rows] * units, parents)
 
-    # From the centred form, which then wins a tie.
-    num_intervals = thresholds.CENTRING_INTERVALS
-    grid = [step / num_intervals for step in range(num_intervals, -1, -1)]
-    misfits = torch.stack([_misfit(noise, slopes, parents, regresses, weight) for weight in grid])
-    least, best = misfits.nan_to_num(torch.inf, torch.inf, torch.inf).min(0)
-    is_centrable = (parents.log_scale != parents.log_scale[0]).any(0)
-    old_misfit = _misfit(noise, slopes, parents, regresses, old.weights.double())
-    gains = (old_misfit - least).nan_to_num(0, 0, 0).where(is_centrable, 0)
-    fitted = points.new_tensor(grid)[best].where(is_centrable, 1)
+    def slopes_at(nudges: Tensor) -> Tensor:
+        return chart.potential(points[rows] + (nudges * units).to(points))[1] * units
 
-    weights = old.weights.clone()
+    # A dense metric takes out an element's slope on its location.
+    regresses = pilot.options.fits_full_mass is not False
+    candidates = [_best_weights(draws, old, regresses)]
+    layout = problem.density.layout
+    if draws.can_adapt.any():
+        likelihood = fit_likelihood(draws, slopes_at, layout, pilot.generator)
+        candidates += _adaptive(draws, old, likelihood, regresses)
+
+    old_misfits = _misfit(draws, old, regresses)
+    new = _with_all_fields(old)
     for span in layout.spans:
         part = slice(span.start, span.stop)
-        # Choosing the best of a grid gains something by chance alone.
-        if gains[part].sum() > thresholds.WORTHWHILE_CENTRING_GAIN + len(span) / len(rows):
-            weights[part] = fitted[part]
-    new = Centring(weights, _softening(noise, parents, old.softening))
-    return current if new.equals(old) else new
+        gains = [
+            float((old_misfits - each.misfits)[part].nan_to_num(0, 0, 0).sum())
+            - each.num_fitted * len(span) / len(rows)
+            for each in candidates
+        ]
+        if os.environ.get("V") and draws.can_adapt[part].any():
+            print(span, [round(g,2) for g in gains], f"old {old_misfits[part].sum():.2f}", likelihood.curvature[part].quantile(torch.tensor([.02,.5,.98]).double()).tolist())
+        if max(gains) > least_gain:
+            best = _with_all_fields(candidates[gains.index(max(gains))].centring)
+            for field, values in zip(tensors(new), tensors(best)):
+                field[part] = values[part]
+    new = new._replace(softening=_softening(draws.noise, parents, old.softening)).simplified()
+    return chart.centring if new.equals(old) else new
+
+
+def _best_weights(draws: NoiseDraws, old: Centring, regresses: bool) -> _Candidate:
+    """Return the best fixed weight of each element."""
+    # From the centred form, which then wins a tie.
+    num_intervals = thresholds.CENTRING_INTERVALS
+    grid = old.weights.new_tensor([step / num_intervals for step in range(num_intervals, -1, -1)])
+    log_scale = draws.parents.log_scale
+    is_centrable = (log_scale != log_scale[0]).any(0)
+    if not is_centrable.any():
+        grid = grid[:1]
+    misfits = torch.stack([_misfit(draws, Centring(c, old.softening), regresses) for c in grid])
+    best = misfits.nan_to_num(torch.inf, torch.inf, torch.inf).argmin(0).where(is_centrable, 0)
+    return _Candidate(Centring(grid[best], old.softening), misfits.gather(0, best[None])[0], 1)
+
+
+def _adaptive(
+    draws: NoiseDraws, old: Centring, likelihood: Likelihood, regresses: bool
+) -> list[_Candidate]:
+    """Return adaptive centrings. Correlated effects are held less tightly than each one alone."""
+    weights = (~draws.can_adapt).to(old.weights)
+    candidates = []
+    for fraction in thresholds.CURVATURE_FRACTIONS:
+        precision, pull = likelihood.with_precision(fraction)
+        centring = Centring(weights, old.softening, precision.to(weights), pull.to(weights))
+        candidates.append(_Candidate(centring, _misfit(draws, centring, regresses), 2))
+    return candidates
+
+
+def _with_all_fields(centring: Centring) -> Centring:
+    """Return a copy, with zeros in place of None."""
+    zeros = torch.zeros_like(centring.weights)
+    return Centring(*((zeros if field is None else field).clone() for field in centring))
 
 
 def kink_energy_error(centring: Centring | None) -> float:
@@ -62,20 +113,21 @@ def kink_energy_error(centring: Centring | None) -> float:
     return math.sqrt(thresholds.KINK_VARIANCE) * thresholds.KINK_ERROR_COUNTED
 
 
-def _misfit(
-    noise: Tensor, slopes: Tensor, parents: Parents, regresses: bool, weight: Tensor | float
-) -> Tensor:
+def _misfit(draws: NoiseDraws, centring: Centring, regresses: bool) -> Tensor:
     """Return the log of the standard deviation of each element, times that of its gradient.
 
     That is 0 only for a Gaussian. A neck shows in the gradients long before it shows in the draws.
     """
-    loc = parents.loc - parents.loc.mean(0)
-    scale = (weight * parents.log_scale).exp()
-    moved = weight * loc + scale * noise
+    parents = draws.parents
+    moved = centring.coordinates_of(draws.noise, parents)
     moved = moved - moved.mean(0)
     if regresses:
+        loc = parents.effect_loc.where(draws.can_adapt, parents.loc)
+        loc = loc - loc.mean(0)
         moved = moved - loc * ((moved * loc).sum(0) / loc.square().sum(0)).nan_to_num(0, 0, 0)
-    return (moved.square().mean(0) * (slopes / scale).var(0)).log() / 2
+    gradients = draws.slopes / centring.units_at(parents)
+    gradients = gradients - gradients.mean(0)
+    return (moved.square().mean(0) * gradients.square().mean(0)).log() / 2
 
 
 def _softening(noise: Tensor, parents: Parents, old: Tensor) -> Tensor:

@@ -197,17 +197,11 @@ def _recentre(
         return state, history
     old = state.chart
     draws = history.chains(healthy).last_draws()
-    own = old.to_own(draws)
-    centring = fit_centring(
-        own,
-        problem.parents(own),
-        old.potential(draws)[1],
-        problem.density.layout,
-        old.centring,
-        regresses=pilot.options.fits_full_mass is not False,
-    )
+    growth = thresholds.CENTRING_GAIN_GROWTH**state.num_recentrings
+    centring = fit_centring(pilot, old, draws, growth * thresholds.WORTHWHILE_CENTRING_GAIN)
     if centring is old.centring:
         return state, history
+    own = old.to_own(draws)
     new = pilot.follow(problem.chart(centring, own))
 
     def moved(points: Tensor) -> Tensor:

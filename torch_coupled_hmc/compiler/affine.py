@@ -1,0 +1,280 @@
+"""Find where a function uses part of its point only as ``shift + factor * part``.
+
+The shift and the factor are functions of the rest of the point. They are cut out of the traced
+graph, so that they can be evaluated without the function.
+"""
+
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, fx
+
+from .branches import BranchedFunction
+from .internals import aten
+
+# They copy elements of their first argument, and compute nothing.
+_MOVES = {
+    operator.getitem,
+    aten.clone.default,
+    aten.expand.default,
+    aten.gather.default,
+    aten.index.Tensor,
+    aten.index_select.default,
+    aten.permute.default,
+    aten.reshape.default,
+    aten.select.int,
+    aten.slice.Tensor,
+    aten.split_with_sizes.default,
+    aten.squeeze.dim,
+    aten.t.default,
+    aten.transpose.int,
+    aten.unbind.int,
+    aten.unsqueeze.default,
+}
+_SUMS = {aten.add.Tensor, aten.sub.Tensor}
+_PRODUCTS = {aten.mul.Tensor, aten.div.Tensor}
+
+
+class Affine(NamedTuple):
+    """The coefficients of ``shift + factor * part``."""
+
+    shift: Tensor
+    factor: Tensor
+
+
+class _Step(NamedTuple):
+    """One arithmetic operation, whose other `operand` is a node or a number.
+
+    Attributes:
+        is_second: Whether the followed value is the operation's second argument.
+        entries: The entry of the flat operand for each of the chain's columns.
+    """
+
+    op: Any
+    is_second: bool
+    operand: Any
+    entries: Tensor | None
+
+
+class _Chain(NamedTuple):
+    """The operations that some `columns` of the point go through, in ascending order of those."""
+
+    columns: Tensor
+    steps: tuple[_Step, ...]
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether a factor depends on the point."""
+        return any(step.op in _PRODUCTS and _varies(step.operand) for step in self.steps)
+
+
+class AffineUses:
+    """Maps a point to an `Affine` for each part whose factor depends on the point.
+
+    Args:
+        parts: The columns of each part to look for, by name.
+        barred: Further columns that no shift or factor may depend on. None depends on a part in
+            `names` either, so those can all be changed at once.
+
+    Attributes:
+        names: The parts that were found. There are none unless the function has one graph.
+    """
+
+    def __init__(
+        self, function: BranchedFunction, parts: Mapping[str, range], barred: Sequence[range]
+    ) -> None:
+        self._parts = parts
+        self._chains: dict[str, list[_Chain]] = {}
+        self._nodes: list[fx.Node] = []
+        branch = function.sole_branch
+        if branch is not None and parts:
+            graph = branch.trace.row_graph
+            candidates = _Search(graph, barred).chains_of(parts)
+            if candidates:
+                scaled = {name: parts[name] for name in candidates}
+                self._chains = _Search(graph, [*barred, *scaled.values()]).chains_of(scaled)
+            steps = [step for site in self._chains.values() for one in site for step in one.steps]
+            needed = _ancestors(step.operand for step in steps)
+            self._nodes = [node for node in graph.nodes if node in needed]
+        self.names = list(self._chains)
+
+    def __call__(self, point: Tensor) -> dict[str, Affine]:
+        """Return flat coefficients. A column that is not scaled has shift 0 and factor 1."""
+        values: dict[fx.Node, Any] = {}
+        for node in self._nodes:
+            if node.op == "call_function":
+                args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
+                values[node] = node.target(*args, **kwargs)  # type: ignore[operator]
+            else:
+                values[node] = point if node.op == "placeholder" else node.meta["value"]
+        return {name: self._of_part(name, values, point) for name in self.names}
+
+    def _of_part(self, name: str, values: Mapping[fx.Node, Any], like: Tensor) -> Affine:
+        part = self._parts[name]
+        chains = self._chains[name]
+        pieces = [_coefficients(chain, values, like) for chain in chains]
+        if len(chains[0].columns) == len(part):
+            return pieces[0]
+        columns = torch.cat([chain.columns for chain in chains]) - part.start
+        places = torch.arange(len(columns), device=columns.device)
+        places = columns.new_full((len(part),), len(columns)).index_copy(0, columns, places)
+        pieces.append(Affine(like.new_zeros(1), like.new_ones(1)))
+        return Affine(*(torch.cat(field)[places] for field in zip(*pieces)))
+
+
+def _coefficients(chain: _Chain, values: Mapping[fx.Node, Any], like: Tensor) -> Affine:
+    shift = None  # for a zero, which then needs no arithmetic
+    factor = like.new_ones(1)
+    for op, is_second, operand, entries in chain.steps:
+        if isinstance(operand, fx.Node):
+            operand = values[operand].reshape(-1).to(like)
+            operand = operand if entries is None else operand[entries]
+        if op in _PRODUCTS:
+            factor = op(factor, operand)
+            shift = None if shift is None else op(shift, operand)
+            continue
+        shift = like.new_zeros(1) if shift is None else shift
+        if op is aten.sub.Tensor and is_second:
+            factor = -factor
+            shift = operand - shift
+        else:
+            shift = op(shift, operand)
+    shift = like.new_zeros(1) if shift is None else shift
+    return Affine(shift.expand(len(chain.columns)), factor.expand(len(chain.columns)))
+
+
+class _Search:
+    """Follows columns of the point through the part of a graph that gives its first output."""
+
+    def __init__(self, graph: fx.Graph, barred: Sequence[range]) -> None:
+        outputs: Any = graph.output_node().args[0]
+        self._relevant = _ancestors(outputs[:1])
+        (self._point,) = graph.find_nodes(op="placeholder")
+        point = self._point.meta["value"]
+        self._columns = torch.arange(len(point), device=point.device)
+        is_barred = torch.zeros_like(self._columns, dtype=torch.bool)
+        for span in barred:
+            is_barred[span.start : span.stop] = True
+        self._tainted = self._dependants(graph, is_barred)
+
+    def chains_of(self, parts: Mapping[str, range]) -> dict[str, list[_Chain]]:
+        """Return, for each part that has any, scaled chains of which no two share a column."""
+        found: dict[str, list[_Chain]] = {}
+        is_taken = torch.zeros_like(self._columns, dtype=torch.bool)
+        for chain in self._chains(parts):
+            name = _part_holding(chain.columns, parts)
+            if name is not None and not is_taken[chain.columns].any():
+                is_taken[chain.columns] = True
+                found.setdefault(name, []).append(chain)
+        return found
+
+    def _dependants(self, graph: fx.Graph, is_barred: Tensor) -> set[fx.Node]:
+        """Return the nodes that depend on a barred column."""
+        marks: dict[fx.Node, Any] = {self._point: is_barred}  # for those that only move columns
+        tainted = {self._point}
+        for node in graph.nodes:
+            if node not in self._relevant:
+                continue
+            if node.args and _only_moves(node, node.args[0]) and node.args[0] in marks:
+                marks[node] = _moved(node, marks[node.args[0]])
+                if not isinstance(marks[node], Tensor) or marks[node].any():
+                    tainted.add(node)
+            elif not tainted.isdisjoint(node.all_input_nodes):
+                tainted.add(node)
+        return tainted
+
+    def _chains(self, parts: Mapping[str, range]) -> Iterator[_Chain]:
+        """Yield each scaled chain, up to its last operand that depends on the point.
+
+        A value may have several uses before it is scaled, since its prior is one. From then on the
+        chain goes only as far as all that the function does with the value passes through it.
+        """
+        waiting: list[tuple[fx.Node, Any, _Chain | None]] = [(self._point, self._columns, None)]
+        while waiting:
+            node, sources, chain = waiting.pop()
+            is_scaled = chain is not None and chain.is_scaled
+            users = [user for user in node.users if user in self._relevant]
+            onward = []
+            for user in [] if is_scaled and len(users) > 1 else users:
+                if chain is None and _only_moves(user, node):
+                    onward.append((user, _moved(user, sources), chain))
+                elif chain is not None or _part_holding(sources, parts) is not None:
+                    onward += self._extended(user, node, sources, chain)
+            waiting += onward
+            if chain is not None and is_scaled and not onward:
+                last = max(n for n, step in enumerate(chain.steps) if _varies(step.operand))
+                yield chain._replace(steps=chain.steps[: last + 1])
+
+    def _extended(
+        self, user: fx.Node, node: fx.Node, sources: Any, chain: _Chain | None
+    ) -> list[tuple[fx.Node, Any, _Chain | None]]:
+        """Return the chain after `user`, in a list that is empty if it cannot go through that.
+
+        `sources` gives the column that each entry of `node` comes from.
+        """
+        if _only_moves(user, node):
+            return [(user, _moved(user, sources), chain)]
+        if user.target not in _SUMS | _PRODUCTS or user.kwargs or len(user.args) != 2:
+            return []
+        is_second = user.args[1] is node
+        operand = user.args[0 if is_second else 1]
+        if operand is node or operand in self._tainted:
+            return []
+        if is_second and user.target is aten.div.Tensor:
+            return []
+        chain = chain or _Chain(sources.unique(), ())
+        sources = sources.expand(user.meta["value"].shape)
+        entries = None
+        if isinstance(operand, fx.Node) and operand.meta["value"].numel() > 1:
+            entries = _entries(operand.meta["value"], sources, chain.columns)
+            if entries is None:
+                return []
+        step = _Step(user.target, is_second, operand, entries)
+        return [(user, sources, chain._replace(steps=(*chain.steps, step)))]
+
+
+def _entries(operand: Tensor, sources: Tensor, columns: Tensor) -> Tensor | None:
+    """Return the entry of `operand` that each column meets, or None if it meets several values."""
+    met = torch.arange(operand.numel(), device=sources.device).view(operand.shape)
+    met = met.expand(sources.shape).flatten()
+    places = torch.searchsorted(columns, sources.flatten().contiguous())
+    entries = torch.zeros_like(columns).scatter_reduce(0, places, met, "amax")
+    values = operand.flatten()
+    return entries if torch.equal(values[entries[places]], values[met]) else None
+
+
+def _part_holding(columns: Any, parts: Mapping[str, range]) -> str | None:
+    if not isinstance(columns, Tensor) or not columns.numel():
+        return None
+    lowest, highest = map(int, columns.aminmax())
+    return next((name for name, part in parts.items() if lowest in part and highest in part), None)
+
+
+def _only_moves(user: fx.Node, node: Any) -> bool:
+    """Return whether `user` copies elements of `node`, to places that the point does not decide."""
+    if user.target not in _MOVES or user.args[0] is not node:
+        return False
+    return all(other is node or not _varies(other) for other in user.all_input_nodes)
+
+
+def _moved(user: fx.Node, labels: Any) -> Any:
+    """Return `labels`, which are shaped like the first argument, as `user` moves them."""
+    args, kwargs = fx.map_arg((user.args[1:], user.kwargs), lambda node: node.meta["value"])
+    return user.target(labels, *args, **kwargs)  # type: ignore[operator]
+
+
+def _varies(operand: Any) -> bool:
+    return isinstance(operand, fx.Node) and operand.op != "get_attr"
+
+
+def _ancestors(operands: Iterable[Any]) -> set[fx.Node]:
+    """Return those of the operands that are nodes, and all that they are computed from."""
+    waiting = [operand for operand in operands if isinstance(operand, fx.Node)]
+    found = set(waiting)
+    while waiting:
+        new = [node for node in waiting.pop().all_input_nodes if node not in found]
+        found.update(new)
+        waiting += new
+    return found
