@@ -86,7 +86,7 @@ def guess_settings(pilot: PilotContext, geometry: Geometry) -> Draft:
         settings = replace(settings, num_steps=options.num_steps_for(settings.step_size, duration))
         settings = settings.with_whole_steps()
     # What is left of a funnel may hold a chain too seldom for a trial to show it.
-    if _is_recentred(geometry) and options.may_take_small_steps:
+    if _may_have_a_neck(geometry) and options.may_take_small_steps:
         settings = replace(settings, small_share=thresholds.SMALL_STEP_FRACTION)
     return Draft(settings, geometry.is_hopeless)
 
@@ -113,6 +113,14 @@ def _suits_two_stages(pilot: PilotContext, geometry: Geometry, duration: float) 
 def _is_recentred(geometry: Geometry) -> bool:
     centring = geometry.chart.centring
     return centring is not None and bool((centring.weights != 1).any())
+
+
+def _may_have_a_neck(geometry: Geometry) -> bool:
+    """Adaptive centring leaves none, at either end of a scale's range."""
+    centring = geometry.chart.centring
+    if centring is None or centring.precision is None:
+        return _is_recentred(geometry)
+    return bool(((centring.weights > 0) & (centring.weights < 1)).any())
 
 
 def _within_bounds(pilot: PilotContext, geometry: Geometry) -> KernelOptions:

@@ -384,6 +384,12 @@ DIMENSIONS_PER_MODE_CHAIN = 2
 MODE_CHAINS_ON_THE_LOOP_PATH = 8
 MODE_WINDOWS = 3
 MODE_NUM_STEPS = 6
+# Measured: on the tails of scales in hierarchies of 300 to 400 dimensions. Chains go on while a
+# window moves a median by so many standard deviations, or their mean potential by this margin.
+MODE_NUM_STEPS_IF_HIGH = 12
+MAX_MODE_WINDOWS = 10
+SLIDING_SDS = 1.0
+SLIDING_FALL = Margin(0, 0.3)
 # Arbitrary: chains that end in more basins than this lie along one curved ridge.
 MAX_PARTS_OF_A_MODE = 4
 # Arbitrary: a part is fitted if this fraction of its chains stay in it.

@@ -81,13 +81,13 @@ def fit_dense(positions: Tensor, gradients: Tensor, old: Metric) -> Metric:
     count, dimension = positions.shape
     identity = torch.eye(dimension, dtype=torch.float64, device=positions.device)
     precise = moved_like(old, identity)
-    stretch, directions = _geometric_mean(
+    factor, inverse_factor = _geometric_mean(
         precise.whiten(_centred(positions)),
         precise.pull_back(_centred(gradients)),
         shrinkage=dimension / count * thresholds.SHRINKAGE,
     )
-    factor = precise.colour((directions * stretch).T).T
-    inverse_factor = (precise.whiten(identity) @ directions / stretch).T
+    factor = precise.colour(factor.T).T
+    inverse_factor = inverse_factor @ precise.whiten(identity).T
     return _if_finite(DenseMetric(factor.contiguous(), inverse_factor.contiguous()), old, positions)
 
 
@@ -109,7 +109,8 @@ def fit_low_rank(positions: Tensor, gradients: Tensor, old: Metric) -> Metric:
     offsets_outside = (offsets[half:] - offsets_inside @ basis.T).norm()
     slopes_outside = (slopes[half:] - slopes_inside @ basis.T).norm()
     bulk = (offsets_outside / slopes_outside).sqrt()
-    stretch, directions = _geometric_mean(offsets_inside / bulk, slopes_inside * bulk, shrinkage=0)
+    factor, _ = _geometric_mean(offsets_inside / bulk, slopes_inside * bulk, shrinkage=0)
+    directions, stretch, _ = torch.linalg.svd(factor)
 
     worthwhile = thresholds.WORTHWHILE_STRETCH
     is_kept = (stretch > worthwhile) | (stretch < 1 / worthwhile)
@@ -178,7 +179,7 @@ def _leading_directions(rows: Tensor, rank: int) -> Tensor:
 def _geometric_mean(
     positions: Tensor, gradients: Tensor, shrinkage: float
 ) -> tuple[Tensor, Tensor]:
-    """Return the standard deviations and axes of S, where ``S Cov(gradient) S = Cov(position)``."""
+    """Return a factor of S and its inverse, where ``S Cov(gradient) S = Cov(position)``."""
     count, dimension = positions.shape
     of_positions = (positions.T @ positions / count).nan_to_num(0, 0, 0)
     of_gradients = (gradients.T @ gradients / count).nan_to_num(0, 0, 0)
@@ -187,13 +188,15 @@ def _geometric_mean(
     of_positions = _with_ridge(of_positions, ridge)
     of_gradients = _with_ridge(of_gradients, ridge)
 
-    values, axes = torch.linalg.eigh(of_gradients)
-    root = axes * values.sqrt()
+    root, has_failed = torch.linalg.cholesky_ex(of_gradients)
+    if has_failed:  # squares have overflowed, so the points say nothing
+        identity = torch.eye(dimension, dtype=root.dtype, device=root.device)
+        return identity, identity
     inner_values, inner_axes = torch.linalg.eigh(root.T @ of_positions @ root)
     inner_values = inner_values.clamp(min=thresholds.LEAST_EIGENVALUE_RATIO * inner_values[-1])
-    factor = (axes / values.sqrt()) @ (inner_axes * inner_values**0.25)  # formula
-    directions, stretch, _ = torch.linalg.svd(factor)
-    return stretch, directions
+    stretch = inner_values**0.25  # formula
+    factor = torch.linalg.solve_triangular(root.T, inner_axes * stretch, upper=True)
+    return factor, (root @ inner_axes / stretch).T
 
 
 def _with_ridge(covariance: Tensor, ridge: Tensor) -> Tensor:

@@ -67,15 +67,33 @@ def settle(
         relabelling = relabelling._replace(centres=centres)
     count = chains_for_a_mode(potential)
     chains = AdaptiveChains.at(potential, metric, found[integers(len(found), count, generator)])
-    for _ in range(thresholds.MODE_WINDOWS):
-        chains, history = chains.window(thresholds.MODE_NUM_STEPS, generator)
+    # In a high dimension, a searcher on a long tail seems to rest. Chains with a metric of their
+    # own slide down that tail, and so come to the mode that it belongs to.
+    is_high = found.shape[1] > thresholds.MAX_SCREENED_DIMENSION
+    num_steps = thresholds.MODE_NUM_STEPS_IF_HIGH if is_high else thresholds.MODE_NUM_STEPS
+    mode = None
+    for number in range(1, thresholds.MAX_MODE_WINDOWS + 1):
+        earlier = mode
+        chains, history = chains.window(num_steps, generator)
         rows = (~_is_in_a_minor_mode(history)).nonzero()[:, 0].repeat(count)[:count]
         draws = history.settled_positions()[:, rows]
         if relabelling is not None:
             draws = relabelling.aligned(draws.flatten(0, 1)).view(draws.shape)
         mode = mode_of(potential, draws, chains.metric, len(found))
         chains = chains.take(rows).under(potential, mode.metric, draws[-1])
+        is_sliding = is_high and earlier is not None and _has_slid(earlier, mode)
+        if number >= thresholds.MODE_WINDOWS and not is_sliding:
+            break
     return mode
+
+
+def _has_slid(earlier: Mode, later: Mode) -> bool:
+    """Return whether most chains have moved one way, or to another level, between two fits."""
+    shifts = later.points.median(0).values - earlier.points.median(0).values
+    sds = earlier.points.std(0)
+    fall = abs(later.mean_potential - earlier.mean_potential)
+    has_fallen = fall > thresholds.SLIDING_FALL.in_dimension(len(sds))
+    return bool(has_fallen or (shifts.abs() > thresholds.SLIDING_SDS * sds).any())
 
 
 def settle_apart(

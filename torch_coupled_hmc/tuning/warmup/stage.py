@@ -66,7 +66,10 @@ def _run(pilot: PilotContext, state: WarmupState, stops_if_split: bool) -> WarmU
     pilot.progress.phase("Pilot: finding the typical set", pilot.effort.num_windows)
     num_calm = 0
     while True:
+        chart = state.chart
         state, (history, is_calm, is_finished) = advance(pilot, state)
+        # Chains that have yet to try their new coordinates may well mix in them.
+        may_be_split = stops_if_split and state.level.is_steady and state.chart is chart
         num_calm = num_calm + 1 if is_calm else 0
         pilot.progress.show(state.num_windows, f"window {state.num_windows}")
         ends_early = pilot.effort.is_frugal and is_finished and num_calm >= thresholds.CALM_WINDOWS
@@ -74,7 +77,7 @@ def _run(pilot: PilotContext, state: WarmupState, stops_if_split: bool) -> WarmU
             continue
         chart = state.chart
         improper = escaping_coordinate(chart.potential, history, chart.from_own(state.starts[:1]))
-        is_split = stops_if_split and state.level.is_steady and _is_split(state, history)
+        is_split = may_be_split and _is_split(state, history)
         is_hopeless = improper is not None or state.level.is_crippled
         if (
             num_calm >= thresholds.CALM_WINDOWS
