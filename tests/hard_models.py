@@ -49,6 +49,38 @@ def centred_schools():
     }
 
 
+def sparse_regression(is_centred, num_columns=40, seed=0):
+    """A horseshoe with a slab. The columns are orthogonal, so the answer is a double integral."""
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(num_columns + 10, num_columns + 1, generator=generator)
+    lengths = 5 + 10 * torch.rand(num_columns, generator=generator)
+    x = torch.linalg.qr(noise[:, 1:]).Q * lengths
+    y = x[:, :4] @ torch.tensor([2.0, -1.0, 0.5, 0.3]) + noise[:, 0]
+
+    def slab(scale):
+        return 2 * scale / (4 + scale**2).sqrt()
+
+    def model():
+        overall = pyro.sample("overall", dist.LogNormal(-3.0, 0.7))
+        with pyro.plate("columns", num_columns):
+            scale = slab(overall * pyro.sample("local", dist.HalfCauchy(1.0)))
+            if is_centred:
+                slope = pyro.sample("slope", dist.Normal(0.0, scale))
+            else:
+                slope = pyro.deterministic("slope", scale * pyro.sample("z", dist.Normal(0.0, 1.0)))
+        pyro.sample("y", dist.Normal(x @ slope, 1.0).to_event(1), obs=y)
+
+    log_overalls = torch.linspace(-8, 2, 101, dtype=torch.float64)
+    log_locals = torch.linspace(-14, 22, 361, dtype=torch.float64)
+    variances = slab((log_overalls[:, None] + log_locals).exp())[..., None] ** 2
+    estimates, errors = (x.T @ y / lengths**2).double(), 1 / lengths.double()
+    terms = dist.Normal(0.0, (variances + errors**2).sqrt()).log_prob(estimates)
+    terms -= log_locals.cosh().log()[:, None]
+    masses = (terms.logsumexp(1).sum(1) + dist.Normal(-3.0, 0.7).log_prob(log_overalls)).softmax(0)
+    slopes = (terms.softmax(1) * variances / (variances + errors**2)).sum(1) * estimates
+    return model, {"slope": masses @ slopes, "overall": masses @ log_overalls.exp()}
+
+
 def horseshoe():
     seen = torch.tensor([0.0, 0.3, -0.9, 1.8, 3.0, -6.0])
 

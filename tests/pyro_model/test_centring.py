@@ -8,6 +8,7 @@ import torch
 from tests.internals import problem_of
 from torch_coupled_hmc import CoupledMultinomialHMC
 from torch_coupled_hmc.potentials.centring import Centring
+from torch_coupled_hmc.problem.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning")
 SLANT = torch.tensor([[1.0, 0, 0], [0.5, 0.8, 0], [-0.3, 0.4, 1.2]], dtype=torch.float64)
@@ -39,12 +40,52 @@ def test_the_potential_changes_by_the_jacobian(name):
             shift = pyro.sample("shift", dist.Bernoulli(0.3))
             pyro.sample("seen", dist.Normal(x.sum(-1) + shift, 3.0), obs=torch.ones(2))
 
-    problem = problem_of(CoupledMultinomialHMC(model))
     is_free = torch.arange(10) > 0
-    chart = problem.chart(Centring(torch.rand(10).where(is_free, 1), 0.3 * (torch.arange(10) > 3)))
+    centring = Centring(torch.rand(10).where(is_free, 1), 0.3 * (torch.arange(10) > 3))
+    assert_changes_by_the_jacobian(model, centring, is_free)
+
+
+def adaptive_where(is_adapted):
+    ones = is_adapted.double()
+    return Centring(
+        1 - ones, 0 * ones, 5 * torch.rand_like(ones) * ones, ones.cumsum(0).cos() * ones
+    )
+
+
+def two_kinds_of_effect():
+    a_scale = pyro.sample("a_scale", dist.Gamma(3.0, 3.0).expand([3]).to_event(1))
+    b_level = pyro.sample("b_level", dist.Normal(0.0, 1.0))
+    by_hand = pyro.sample("by_hand", dist.Normal(b_level, 2.0).expand([3]).to_event(1))
+    effect = b_level - a_scale * by_hand
+    centred = pyro.sample("centred", dist.LogNormal(effect, a_scale.sqrt()).to_event(1))
+    pyro.sample("seen", dist.Normal(centred + effect, 3.0).to_event(1), obs=torch.ones(3))
+
+
+def test_an_adaptive_centring_changes_it_by_the_jacobian_too():
+    is_adapted = torch.arange(10) > 3
+    assert_changes_by_the_jacobian(two_kinds_of_effect, adaptive_where(is_adapted), is_adapted)
+
+
+def test_an_adaptive_centring_is_the_same_after_the_potential_has_failed_an_audit():
+    centring, points = adaptive_where(torch.arange(10) > 3), torch.randn(3, 10)
+    recipe = problem_of(CoupledMultinomialHMC(two_kinds_of_effect)).recipe
+    fast, slow = (Problem(recipe, limits).chart(centring) for limits in ({}, {"potential": "loop"}))
+    assert slow.potential.path == "loop"
+    torch.testing.assert_close(slow.potential(points), fast.potential(points))
+
+
+def test_an_adaptive_centring_of_a_site_that_is_not_rescaled_is_refused():
+    problem = problem_of(CoupledMultinomialHMC(two_kinds_of_effect))
+    with pytest.raises(ValueError, match=r"another way.*tune afresh"):
+        problem.chart(adaptive_where(torch.arange(10) > 2))
+
+
+def assert_changes_by_the_jacobian(model, centring, is_changed):
+    problem = problem_of(CoupledMultinomialHMC(model))
+    chart = problem.chart(centring)
     points = 0.5 * torch.randn(4, 10)
     own = chart.to_own(points)
-    assert (own[:, 1:] != points[:, 1:]).all()
+    assert ((own != points) == is_changed).all()
     torch.testing.assert_close(chart.from_own(own), points)
     with problem.density.placement.user_code():
         jacobians = [

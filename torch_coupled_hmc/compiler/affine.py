@@ -70,6 +70,14 @@ class _Chain(NamedTuple):
         return any(step.op in _PRODUCTS and _varies(step.operand) for step in self.steps)
 
 
+class _Place(NamedTuple):
+    """How far a search has come: to `node`, whose entries stem from the columns in `sources`."""
+
+    node: fx.Node
+    sources: Any
+    chain: _Chain | None  # None until the first arithmetic
+
+
 class AffineUses:
     """Maps a point to an `Affine` for each part whose factor depends on the point.
 
@@ -191,31 +199,29 @@ class _Search:
         A value may have several uses before it is scaled, since its prior is one. From then on the
         chain goes only as far as all that the function does with the value passes through it.
         """
-        waiting: list[tuple[fx.Node, Any, _Chain | None]] = [(self._point, self._columns, None)]
+        waiting = [_Place(self._point, self._columns, None)]
         while waiting:
-            node, sources, chain = waiting.pop()
+            place = waiting.pop()
+            node, sources, chain = place
+            is_sought = chain is not None or _part_holding(sources, parts) is not None
             is_scaled = chain is not None and chain.is_scaled
             users = [user for user in node.users if user in self._relevant]
-            onward = []
+            onward: list[_Place] = []
             for user in [] if is_scaled and len(users) > 1 else users:
-                if chain is None and _only_moves(user, node):
-                    onward.append((user, _moved(user, sources), chain))
-                elif chain is not None or _part_holding(sources, parts) is not None:
-                    onward += self._extended(user, node, sources, chain)
+                if _only_moves(user, node):
+                    moved = _moved(user, sources)
+                    if chain is None or _holds_all(moved, chain.columns):
+                        onward.append(_Place(user, moved, chain))
+                elif is_sought:
+                    onward += self._through(user, place)
             waiting += onward
             if chain is not None and is_scaled and not onward:
                 last = max(n for n, step in enumerate(chain.steps) if _varies(step.operand))
                 yield chain._replace(steps=chain.steps[: last + 1])
 
-    def _extended(
-        self, user: fx.Node, node: fx.Node, sources: Any, chain: _Chain | None
-    ) -> list[tuple[fx.Node, Any, _Chain | None]]:
-        """Return the chain after `user`, in a list that is empty if it cannot go through that.
-
-        `sources` gives the column that each entry of `node` comes from.
-        """
-        if _only_moves(user, node):
-            return [(user, _moved(user, sources), chain)]
+    def _through(self, user: fx.Node, place: _Place) -> list[_Place]:
+        """Return the place after `user`, in a list that is empty unless that is an affine step."""
+        node, sources, chain = place
         if user.target not in _SUMS | _PRODUCTS or user.kwargs or len(user.args) != 2:
             return []
         is_second = user.args[1] is node
@@ -232,7 +238,7 @@ class _Search:
             if entries is None:
                 return []
         step = _Step(user.target, is_second, operand, entries)
-        return [(user, sources, chain._replace(steps=(*chain.steps, step)))]
+        return [_Place(user, sources, chain._replace(steps=(*chain.steps, step)))]
 
 
 def _entries(operand: Tensor, sources: Tensor, columns: Tensor) -> Tensor | None:
@@ -243,6 +249,10 @@ def _entries(operand: Tensor, sources: Tensor, columns: Tensor) -> Tensor | None
     entries = torch.zeros_like(columns).scatter_reduce(0, places, met, "amax")
     values = operand.flatten()
     return entries if torch.equal(values[entries[places]], values[met]) else None
+
+
+def _holds_all(sources: Any, columns: Tensor) -> bool:
+    return isinstance(sources, Tensor) and len(sources.unique()) == len(columns)
 
 
 def _part_holding(columns: Any, parts: Mapping[str, range]) -> str | None:

@@ -32,6 +32,9 @@ _POINTS_PER_AXIS = 4
 _DRAWS_IN_A_MODE = 16
 # Arbitrary: one scattered point in this many is distant, and looks for a heavy tail.
 _SCATTERED_PER_DISTANT = 4
+# Arbitrary: in unconstrained units. A small number then leaves the range from 0 to 1, whereas a
+# probability does not.
+_REMOTE_DISTANCE = 10
 
 # The distances below are in standard deviations.
 # Arbitrary: the scale of the widest of the nearer scattered points.
@@ -49,7 +52,7 @@ LOG_AXIS_RATIO = math.log(_FAR_ON_AXIS / _NEAR_ON_AXIS)
 
 
 class Landmarks(NamedTuple):
-    """Points, or a function's values at them, in float64. Each has a finite density."""
+    """Points, or a function's values at them, in float64. All but `remote` have a density."""
 
     typical: Tensor  # [NUM_TYPICAL, c], of the posterior
     scattered: Tensor  # [n, c], from near to far
@@ -57,6 +60,7 @@ class Landmarks(NamedTuple):
     depths: Tensor  # [2, a], minus the log of the mass that lies beyond each of those, roughly
     in_modes: Tensor  # [M, n, c], draws from each mode of the jump; M is 0 without several
     masses: Tensor  # [M], by importance sampling, since the jump's own weights are inflated
+    remote: Tensor | None = None  # [n, c], far off in every coordinate; None before format 7
 
     def affordable_for(self, size: int) -> "Landmarks":
         """Return as many landmarks as are affordable for a function with `size` outputs."""
@@ -78,6 +82,8 @@ class Landmarks(NamedTuple):
             "on_axes": self.on_axes,
             "in_modes": self.in_modes,
         }
+        if self.remote is not None:
+            groups["remote"] = self.remote
         flat_groups = [group.flatten(0, -2) for group in groups.values()]
         values = function(torch.cat(flat_groups)).double()
         parts = values.split([len(group) for group in flat_groups])
@@ -119,7 +125,15 @@ def landmarks_around(
         depths=depths,
         in_modes=in_modes,
         masses=masses,
+        remote=_remote(typical[0]),
     )
+
+
+def _remote(start: Tensor) -> Tensor:
+    """Return points that lie far from `start` in the model's own units, whatever their density."""
+    ones = torch.ones_like(start)
+    alternating = (-ones).cumprod(0)
+    return start + _REMOTE_DISTANCE * torch.stack([ones, -ones, alternating, -alternating])
 
 
 def _scattered(

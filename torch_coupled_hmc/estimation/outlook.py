@@ -9,6 +9,8 @@ from .landmarks import LOG_AXIS_RATIO, Landmarks
 
 # Arbitrary: a computed constant, like the sum of a simplex, is a few units off in the last place.
 _ROUNDING_UNITS = 8
+# Derived: a sum of probabilities in float32 can leave its range by about so much.
+_ROUNDING_OF_ONE = 1e-6
 # Arbitrary: the nearest change alone may be tiny, as that of max(x - 4, 0) is at 4.001.
 _NUM_NEAREST_CHANGES = 4
 # Derived: halfway between the powers of distance at which a coordinate and its square grow.
@@ -46,7 +48,7 @@ class Outlook(NamedTuple):
         tail_indices, slow_tail_indices = _tail_indices(values)
         return cls(
             steps=_nearest_changes(off_axes, usual, dtype),
-            probability_ranges=_probability_ranges(off_axes, is_probability),
+            probability_ranges=_probability_ranges(off_axes, values.remote, is_probability),
             tail_indices=tail_indices,
             slow_tail_indices=slow_tail_indices,
             masses=values.masses,
@@ -93,10 +95,11 @@ def _nearest_changes(values: Tensor, usual: Tensor, dtype: torch.dtype) -> Tenso
     return (changes * is_among_nearest).amax(0)
 
 
-def _probability_ranges(values: Tensor, is_probability: bool) -> Tensor:
+def _probability_ranges(values: Tensor, remote: Tensor | None, is_probability: bool) -> Tensor:
     """Return the range of each column of `values` that is a probability, and 0 for the others.
 
-    A probability stays from 0 to 1, and takes more than the two values of an indicator.
+    A probability stays from 0 to 1, also at `remote` points, and takes more than the two values of
+    an indicator.
     """
     low = values.nan_to_num(nan=torch.inf, posinf=torch.inf, neginf=-torch.inf).amin(0)
     high = values.nan_to_num(nan=-torch.inf, posinf=torch.inf, neginf=-torch.inf).amax(0)
@@ -105,6 +108,8 @@ def _probability_ranges(values: Tensor, is_probability: bool) -> Tensor:
         return ranges
     is_graded = ((values > low) & (values < high)).any(0)
     looks_like_probability = is_graded & (low >= 0) & (high <= 1)
+    if remote is not None:
+        looks_like_probability &= ~(remote - remote.clamp(0, 1)).abs().gt(_ROUNDING_OF_ONE).any(0)
     return ranges * looks_like_probability
 
 

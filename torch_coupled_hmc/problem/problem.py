@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..compiler import AffineUses
+from ..compiler import AffineUses, BatchedFunction, Limit
 from ..global_state import exact_arithmetic
 from ..potentials import roles
 from ..potentials.centring import Centring
@@ -17,7 +17,7 @@ from ..potentials.observable import Observable
 from ..potentials.potential import Potential
 from ..potentials.recipe import Recipe
 from ..potentials.warp import Warp, WarpedDensity
-from ..pyro_model.recentring import CentredDensity, parents_at, rescalings_of
+from ..pyro_model.recentring import CentredDensity, can_take, parents_at, rescalings_of
 from ..randomness import Stream, derive_seed, make_generator
 from .densities import density_of, starts_of
 from .limits import PathLimits
@@ -86,7 +86,12 @@ class Problem:
 
     @functools.cached_property
     def _rescalings(self) -> AffineUses:
-        return rescalings_of(self.density, self.potential.batched)
+        traced = self.potential.batched
+        if self.limits.by_role.get(roles.POTENTIAL) == "loop":
+            # A stored centring may need the graph. Any graph gives a valid change of variables.
+            limit = Limit("traced", "only its graph is needed")
+            traced = BatchedFunction(self.density.plain, self.probes, limit, may_warn=False)
+        return rescalings_of(self.density, traced)
 
     @functools.cached_property
     def parents(self) -> Observable | None:
@@ -120,10 +125,10 @@ class Problem:
         parents = None
         if centring is not None:
             parents = self.parents
-            if parents is None:
+            if parents is None or not can_take(density, self._rescalings, centring):
                 raise ValueError(
-                    "These settings recentre sites that this model lacks. Leave settings out, to "
-                    "tune afresh."
+                    "These settings recentre sites that this model lacks, or now uses in another "
+                    "way. Leave settings out, to tune afresh."
                 )
             probes = centring.from_own(probes, parents(probes))
             density = CentredDensity(density, self._rescalings, centring)

@@ -15,7 +15,6 @@ from torch.distributions import MixtureSameFamily
 from ..compiler import BatchedFunction, rounding_error
 from ..potentials.chart import Chart
 from ..potentials.density import Density
-from ..potentials.density import Density
 from ..potentials.potential import Potential
 from . import sites
 from .density import ModelDensity

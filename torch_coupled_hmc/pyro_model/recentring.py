@@ -34,9 +34,22 @@ def rescalings_of(density: Density, potential: BatchedFunction) -> AffineUses:
 
     They depend on no site that a centring may change, and so are the same in every chart.
     """
-    spans = dict(zip(density.layout.names or (), density.layout.spans))
+    spans = _spans_of(density)
     noises = {name: spans[name] for name in density.noise_names}
     return AffineUses(potential, noises, barred=[spans[name] for name in density.centrable_names])
+
+
+def can_take(density: Density, rescalings: AffineUses, centring: Centring) -> bool:
+    """Return whether each site that the centring adapts still has an effect to adapt to."""
+    if centring.precision is None:
+        return True
+    known = {*density.centrable_names, *rescalings.names}
+    others = [span for name, span in _spans_of(density).items() if name not in known]
+    return not any(centring.precision[span.start : span.stop].any() for span in others)
+
+
+def _spans_of(density: Density) -> dict[str, range]:
+    return dict(zip(density.layout.names or (), density.layout.spans))
 
 
 class _Visit(Substitute):
@@ -187,7 +200,7 @@ class CentredDensity(Density):
         self.simplex_names = model.simplex_names
         fields = [model.layout.unflatten(field) for field in tensors(centring)]
         self.site_centrings: dict[str, Centring] = {}
-        for name in (*model.centrable_names, *model.noise_names):
+        for name in (*model.centrable_names, *rescalings.names):
             of_site = Centring(*(field[name] for field in fields)).simplified()
             if of_site.is_changed.any():
                 self.site_centrings[name] = of_site

@@ -148,7 +148,8 @@ def _search_effort(problem: Problem, seconds: float) -> SearchEffort:
 
 def unnoticeable_gradients(problem: Problem) -> int:
     """Return a number of gradients that takes too little time for anyone to notice."""
-    return _unnoticeable_at(cost.seconds_per_row(problem.potential.batched))
+    stepping = thresholds.SECONDS_PER_COORDINATE * problem.dimension
+    return _unnoticeable_at(cost.seconds_per_row(problem.potential.batched) + stepping)
 
 
 def _unnoticeable_at(seconds_per_gradient: float) -> int:

@@ -122,6 +122,8 @@ FEW_VALUES_TRIED = 16
 # Arbitrary: work that nobody would notice.
 UNNOTICEABLE_SECONDS = 0.02
 MAX_UNNOTICEABLE_GRADIENTS = 2**16
+# Measured: what a run spends on each coordinate for each gradient, apart from the model itself.
+SECONDS_PER_COORDINATE = 1e-8
 # Arbitrary: what a default run may take, its pilot included, and the part that the pilot cannot
 # use up. The number of pairs is a released default.
 DEFAULT_NUM_PAIRS = 256
@@ -295,6 +297,8 @@ MAX_RECENTRINGS = 8
 # change multiplies it, so that noise does not keep the chains from settling.
 WORTHWHILE_CENTRING_GAIN = 0.15
 CENTRING_GAIN_GROWTH = 2
+# Arbitrary: what adaptive centring must gain beyond that, as it makes each gradient cost more.
+ADAPTIVE_CENTRING_HANDICAP = 0.3
 # Arbitrary: weights lie on a grid from 0 to 1. Rows are thinned towards so many numbers.
 CENTRING_INTERVALS = 20
 CENTRING_ELEMENTS = 2**20

@@ -71,7 +71,7 @@ def settle(
     # own slide down that tail, and so come to the mode that it belongs to.
     is_high = found.shape[1] > thresholds.MAX_SCREENED_DIMENSION
     num_steps = thresholds.MODE_NUM_STEPS_IF_HIGH if is_high else thresholds.MODE_NUM_STEPS
-    mode = None
+    mode: Mode | None = None
     for number in range(1, thresholds.MAX_MODE_WINDOWS + 1):
         earlier = mode
         chains, history = chains.window(num_steps, generator)

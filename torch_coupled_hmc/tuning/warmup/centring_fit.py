@@ -1,6 +1,6 @@
 """Choose each element's centring from the pilot's draws and their gradients."""
 
-import math, os
+import math
 from typing import NamedTuple
 
 import torch
@@ -19,13 +19,23 @@ class _Candidate(NamedTuple):
 
     centring: Centring
     misfits: Tensor
-    num_fitted: int  # the numbers for each element, which gain something by chance alone
+
+    def gain_over(self, old_misfits: Tensor, site: slice, num_draws: int) -> float:
+        """Return by how much it lowers a site's misfits, less what fitting gains by chance."""
+        gains = (old_misfits[site] - self.misfits[site]).nan_to_num(0, 0, 0)
+        chance = len(gains) / num_draws  # for each number that is fitted to an element
+        if self.centring.precision is None:
+            return float(gains.sum()) - chance
+        return float(gains.sum()) - 2 * chance - thresholds.ADAPTIVE_CENTRING_HANDICAP
 
 
 def fit_centring(
     pilot: PilotContext, chart: Chart, points: Tensor, least_gain: float
 ) -> Centring | None:
-    """Return the chart's own centring, unless another is clearly better for these of its points."""
+    """Return the chart's own centring, unless another is clearly better at these points of it.
+
+    A site changes only if that lowers its `_misfit` by `least_gain`, summed over its elements.
+    """
     problem = pilot.problem
     assert problem.parents is not None
     own = chart.to_own(points)
@@ -58,13 +68,7 @@ def fit_centring(
     new = _with_all_fields(old)
     for span in layout.spans:
         part = slice(span.start, span.stop)
-        gains = [
-            float((old_misfits - each.misfits)[part].nan_to_num(0, 0, 0).sum())
-            - each.num_fitted * len(span) / len(rows)
-            for each in candidates
-        ]
-        if os.environ.get("V") and draws.can_adapt[part].any():
-            print(span, [round(g,2) for g in gains], f"old {old_misfits[part].sum():.2f}", likelihood.curvature[part].quantile(torch.tensor([.02,.5,.98]).double()).tolist())
+        gains = [each.gain_over(old_misfits, part, len(rows)) for each in candidates]
         if max(gains) > least_gain:
             best = _with_all_fields(candidates[gains.index(max(gains))].centring)
             for field, values in zip(tensors(new), tensors(best)):
@@ -84,7 +88,7 @@ def _best_weights(draws: NoiseDraws, old: Centring, regresses: bool) -> _Candida
         grid = grid[:1]
     misfits = torch.stack([_misfit(draws, Centring(c, old.softening), regresses) for c in grid])
     best = misfits.nan_to_num(torch.inf, torch.inf, torch.inf).argmin(0).where(is_centrable, 0)
-    return _Candidate(Centring(grid[best], old.softening), misfits.gather(0, best[None])[0], 1)
+    return _Candidate(Centring(grid[best], old.softening), misfits.gather(0, best[None])[0])
 
 
 def _adaptive(
@@ -96,7 +100,7 @@ def _adaptive(
     for fraction in thresholds.CURVATURE_FRACTIONS:
         precision, pull = likelihood.with_precision(fraction)
         centring = Centring(weights, old.softening, precision.to(weights), pull.to(weights))
-        candidates.append(_Candidate(centring, _misfit(draws, centring, regresses), 2))
+        candidates.append(_Candidate(centring, _misfit(draws, centring, regresses)))
     return candidates
 
 
