@@ -104,22 +104,24 @@ def _suits_two_stages(pilot: PilotContext, geometry: Geometry, duration: float) 
     chart = geometry.chart
     is_rough = geometry.is_hopeless or chart.potential.flaw or kink_energy_error(chart.centring)
     # Such steps come close to the limit of stability, which the neck of a funnel lowers.
-    is_rough = is_rough or _may_have_a_neck(geometry)
+    is_rough = is_rough or _is_recentred(geometry)
     is_long = duration / geometry.step_size >= thresholds.LEAST_STEPS_FOR_TWO_STAGES
     is_high = pilot.problem.dimension >= thresholds.LEAST_DIMENSION_FOR_TWO_STAGES
     return is_allowed and is_long and is_high and not is_rough and geometry.jump is None
 
 
+def _is_recentred(geometry: Geometry) -> bool:
+    centring = geometry.chart.centring
+    return centring is not None and bool((centring.weights != 1).any())
+
+
 def _may_have_a_neck(geometry: Geometry) -> bool:
     """Return whether a funnel was given fixed weights. Adaptive centring leaves no neck."""
     centring = geometry.chart.centring
-    if centring is None:
-        return False
-    is_changed = centring.weights != 1
-    if centring.precision is None:
-        return bool(is_changed.any())
+    if centring is None or centring.precision is None:
+        return _is_recentred(geometry)
     # An adapted element has the weight 0, and no precision either if no data bear on it.
-    return bool((is_changed & (centring.weights > 0)).any())
+    return bool(((centring.weights > 0) & (centring.weights < 1)).any())
 
 
 def _within_bounds(pilot: PilotContext, geometry: Geometry) -> KernelOptions:

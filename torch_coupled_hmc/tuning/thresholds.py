@@ -297,6 +297,9 @@ MAX_RECENTRINGS = 8
 # change multiplies it, so that noise does not keep the chains from settling.
 WORTHWHILE_CENTRING_GAIN = 0.15
 CENTRING_GAIN_GROWTH = 2
+# Measured: on crossed effects and sparse regressions. An effect is nearly linear in a scale whose
+# standard deviation is under this fraction of it, and the metric then does as well.
+LEAST_ADAPTED_VARIATION = 0.15
 # Arbitrary: what adaptive centring must gain beyond that, as it makes each gradient cost more.
 ADAPTIVE_CENTRING_HANDICAP = 0.3
 # Arbitrary: weights lie on a grid from 0 to 1. Rows are thinned towards so many numbers.

@@ -51,7 +51,7 @@ def fit_centring(
     parents = Parents.of(flat_parents[rows].double())
     old = chart.centring or Centring(torch.ones_like(own[0]), torch.zeros_like(own[0]))
     units = old.units_at(parents)
-    draws = NoiseDraws(parents.noise_at(own[rows].double()), gradients[rows] * units, parents)
+    draws = NoiseDraws.of(own[rows].double(), gradients[rows] * units, parents)
 
     def slopes_at(nudges: Tensor) -> Tensor:
         return chart.potential(points[rows] + (nudges * units).to(points))[1] * units

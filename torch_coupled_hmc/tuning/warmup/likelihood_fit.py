@@ -13,21 +13,27 @@ from .. import thresholds
 
 
 class NoiseDraws(NamedTuple):
-    """Draws ``[n, d]`` of each element's noise, and the potential's gradient with respect to it."""
+    """Draws ``[n, d]`` of each element's noise, and the potential's gradient with respect to it.
+
+    Attributes:
+        can_adapt: ``[d]``, whether the noise is Gaussian, with an effect whose scale varies widely.
+    """
 
     noise: Tensor
     slopes: Tensor
     parents: Parents
+    can_adapt: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor, slopes: Tensor, parents: Parents) -> "NoiseDraws":
+        """Return them for the model's own `points`."""
+        scale = parents.effect_scale.abs()
+        can_adapt = scale.std(0) > thresholds.LEAST_ADAPTED_VARIATION * scale.mean(0)
+        return cls(parents.noise_at(points), slopes, parents, can_adapt)
 
     @property
     def effects(self) -> Tensor:
         return self.parents.effect_loc + self.parents.effect_scale * self.noise
-
-    @property
-    def can_adapt(self) -> Tensor:
-        """Whether each element has Gaussian noise, and an effect whose scale varies."""
-        scale = self.parents.effect_scale
-        return (scale != scale[0]).any(0)
 
 
 class Likelihood(NamedTuple):

@@ -190,15 +190,20 @@ def _recentre(
 ) -> tuple[WarmupState, History]:
     """Return the state and the history in another chart, if one is clearly better."""
     problem = pilot.problem
-    if not pilot.options.may_recentre or problem.parents is None:
-        return state, history
     is_early = state.num_windows < thresholds.FIRST_RECENTRING_WINDOW
-    if is_early or state.num_recentrings == thresholds.MAX_RECENTRINGS:
+    is_spent = state.num_recentrings == thresholds.MAX_RECENTRINGS
+    if is_early or is_spent or not pilot.options.may_recentre:
+        return state, history
+    # A model that is non-centred already seldom needs a change. But while chains fall, even a scale
+    # that the data will pin down varies widely among them.
+    has_arrived = state.level.is_steady or state.num_windows >= thresholds.USUAL_WINDOWS
+    if not (has_arrived or problem.density.centrable_names) or problem.parents is None:
         return state, history
     old = state.chart
     draws = history.chains(healthy).last_draws()
     growth = thresholds.CENTRING_GAIN_GROWTH**state.num_recentrings
-    centring = fit_centring(pilot, old, draws, growth * thresholds.WORTHWHILE_CENTRING_GAIN)
+    least_gain = growth * thresholds.WORTHWHILE_CENTRING_GAIN
+    centring = fit_centring(pilot, old, draws, least_gain)
     if centring is old.centring:
         return state, history
     own = old.to_own(draws)
