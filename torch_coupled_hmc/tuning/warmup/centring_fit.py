@@ -22,7 +22,7 @@ class _Candidate(NamedTuple):
 
     def gain_over(self, old_misfits: Tensor, site: slice, num_draws: int) -> float:
         """Return by how much it lowers a site's misfits, less what fitting gains by chance."""
-        gains = (old_misfits[site] - self.misfits[site]).nan_to_num(0, 0, 0)
+        gains = (old_misfits[site] - self.misfits[site]).nan_to_num(0, 0, -torch.inf)
         chance = len(gains) / num_draws  # for each number that is fitted to an element
         if self.centring.precision is None:
             return float(gains.sum()) - chance
@@ -60,9 +60,13 @@ def fit_centring(
     regresses = pilot.options.fits_full_mass is not False
     candidates = [_best_weights(draws, old, regresses)]
     layout = problem.density.layout
-    if draws.can_adapt.any():
+    is_high = problem.dimension > thresholds.MAX_DENSE_DIMENSION
+    if draws.can_adapt.any() or (is_high and draws.is_scaled.any()):
         likelihood = fit_likelihood(draws, slopes_at, layout, pilot.generator)
-        candidates += _adaptive(draws, old, likelihood, regresses)
+        if draws.can_adapt.any():
+            candidates += _adaptive(draws, old, likelihood, regresses)
+        if is_high:
+            candidates[0] = _non_centred_where(likelihood.is_entangled, candidates[0], draws)
 
     old_misfits = _misfit(draws, old, regresses)
     new = _with_all_fields(old)
@@ -82,8 +86,7 @@ def _best_weights(draws: NoiseDraws, old: Centring, regresses: bool) -> _Candida
     # From the centred form, which then wins a tie.
     num_intervals = thresholds.CENTRING_INTERVALS
     grid = old.weights.new_tensor([step / num_intervals for step in range(num_intervals, -1, -1)])
-    log_scale = draws.parents.log_scale
-    is_centrable = (log_scale != log_scale[0]).any(0)
+    is_centrable = _is_centrable(draws.parents)
     if not is_centrable.any():
         grid = grid[:1]
     misfits = torch.stack([_misfit(draws, Centring(c, old.softening), regresses) for c in grid])
@@ -100,8 +103,24 @@ def _adaptive(
     for fraction in thresholds.CURVATURE_FRACTIONS:
         precision, pull = likelihood.with_precision(fraction)
         centring = Centring(weights, old.softening, precision.to(weights), pull.to(weights))
-        candidates.append(_Candidate(centring, _misfit(draws, centring, regresses)))
+        misfits = _misfit(draws, centring, regresses)
+        candidates.append(_Candidate(centring, misfits.where(~likelihood.is_entangled, torch.inf)))
     return candidates
+
+
+def _non_centred_where(is_entangled: Tensor, fixed: _Candidate, draws: NoiseDraws) -> _Candidate:
+    """Return the candidate with entangled elements non-centred, which then counts as perfect.
+
+    Their misfits come from the few combinations that the data hold, which a low-rank metric takes
+    out. All other combinations follow the prior.
+    """
+    is_forced = is_entangled & _is_centrable(draws.parents)
+    centring = fixed.centring._replace(weights=fixed.centring.weights.where(~is_forced, 0))
+    return _Candidate(centring, fixed.misfits.where(~is_forced, 0))
+
+
+def _is_centrable(parents: Parents) -> Tensor:
+    return (parents.log_scale != parents.log_scale[0]).any(0)
 
 
 def _with_all_fields(centring: Centring) -> Centring:
@@ -126,7 +145,7 @@ def _misfit(draws: NoiseDraws, centring: Centring, regresses: bool) -> Tensor:
     moved = centring.coordinates_of(draws.noise, parents)
     moved = moved - moved.mean(0)
     if regresses:
-        loc = parents.effect_loc.where(draws.can_adapt, parents.loc)
+        loc = parents.effect_loc.where(draws.is_scaled, parents.loc)
         loc = loc - loc.mean(0)
         moved = moved - loc * ((moved * loc).sum(0) / loc.square().sum(0)).nan_to_num(0, 0, 0)
     gradients = draws.slopes / centring.units_at(parents)

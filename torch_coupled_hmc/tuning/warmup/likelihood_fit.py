@@ -16,12 +16,14 @@ class NoiseDraws(NamedTuple):
     """Draws ``[n, d]`` of each element's noise, and the potential's gradient with respect to it.
 
     Attributes:
-        can_adapt: ``[d]``, whether the noise is Gaussian, with an effect whose scale varies widely.
+        is_scaled: ``[d]``, whether the noise is Gaussian, with an effect whose scale varies.
+        can_adapt: Whether that scale varies widely.
     """
 
     noise: Tensor
     slopes: Tensor
     parents: Parents
+    is_scaled: Tensor
     can_adapt: Tensor
 
     @classmethod
@@ -29,7 +31,7 @@ class NoiseDraws(NamedTuple):
         """Return them for the model's own `points`."""
         scale = parents.effect_scale.abs()
         can_adapt = scale.std(0) > thresholds.LEAST_ADAPTED_VARIATION * scale.mean(0)
-        return cls(parents.noise_at(points), slopes, parents, can_adapt)
+        return cls(parents.noise_at(points), slopes, parents, (scale != scale[0]).any(0), can_adapt)
 
     @property
     def effects(self) -> Tensor:
@@ -37,11 +39,17 @@ class NoiseDraws(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """The negative log likelihood of each effect: its curvature, and its slope at one point."""
+    """The negative log likelihood of each effect: its curvature, and its slope at one point.
+
+    Attributes:
+        is_entangled: Whether the data see a site's effects only in combination, as with the steps
+            of a random walk. They then hold a few combinations tightly, and no single effect.
+    """
 
     curvature: Tensor
     effect: Tensor
     slope: Tensor
+    is_entangled: Tensor
 
     def with_precision(self, fraction: float) -> tuple[Tensor, Tensor]:
         """Return `Centring.precision` and `pull`, for a fraction of the curvature."""
@@ -60,11 +68,10 @@ def fit_likelihood(
     scale = draws.parents.effect_scale
     effects = draws.effects
     # One size for a whole site, or its large effects would drown the response of the small ones.
-    sds = effects.std(0)
-    sizes = torch.cat([sds[s.start : s.stop].median().expand(len(s)) for s in layout.spans])
+    sizes = _site_medians(effects.std(0), layout)
     signs = normal(effects, generator).sign()
     nudges = (signs * thresholds.EFFECT_NUDGE * sizes / scale).clamp(-1, 1).nan_to_num(0)
-    nudges = nudges.where(draws.can_adapt, 0)
+    nudges = nudges.where(draws.is_scaled, 0)
 
     # The noise's prior adds the noise itself to a slope. The rest is the likelihood's.
     forces = (draws.slopes - draws.noise) / scale
@@ -78,8 +85,20 @@ def fit_likelihood(
 
     curvature = mean(curvatures)
     squared_errors = mean(weights * (curvatures - curvature).square())
+    # A response scatters as much as the other effects' nudges bear on it.
+    scatter = mean((curvatures - curvature).square()).sqrt()
     curvature = _pooled(curvature, squared_errors, layout).clamp(min=0)
-    return Likelihood(curvature.where(draws.can_adapt, 0), mean(effects), mean(forces))
+    entanglement = _site_medians(scatter, layout) / _site_medians(curvature, layout)
+    is_entangled = entanglement.nan_to_num(0, 0) > thresholds.ENTANGLEMENT
+    return Likelihood(
+        curvature.where(draws.can_adapt, 0), mean(effects), mean(forces), is_entangled
+    )
+
+
+def _site_medians(values: Tensor, layout: Layout) -> Tensor:
+    """Return, for each element, the median of the values in its site."""
+    sites = values.split([len(span) for span in layout.spans])
+    return torch.cat([site.median().expand_as(site) for site in sites])
 
 
 def _pooled(estimates: Tensor, squared_errors: Tensor, layout: Layout) -> Tensor:
