@@ -1,8 +1,8 @@
 """The runs of the files in `fixtures`.
 
-They were written by commits c79fe11 (v1), 7c3d295 (v2), 21782c5 (v3), 3cc0391 (v4) and 01e3685
-(v5). The v4 run of `two_levels` was made to fail an audit of each function that it has, and of its
-fused steps. `clusters_v5` is a run of `hard_models.clusters(2)`.
+They were written by commits c79fe11 (v1), 7c3d295 (v2), 21782c5 (v3), 3cc0391 (v4), 01e3685 (v5)
+and b9773eb (v6). The v4 run of `two_levels` was made to fail an audit of each function that it has,
+and of its fused steps. `clusters_v5` is a run of `hard_models.clusters(2)`.
 """
 
 import copy
@@ -72,6 +72,20 @@ def two_levels(y):
 
 def two_levels_sampler(**options):
     kernel = CoupledMultinomialHMC(two_levels)
+    return sampler(kernel, 24, m=24, shard_size=8, max_draw_bytes=50_000, **options)
+
+
+def weak_groups(y):
+    """Its funnel is recentred, and its rate is warped."""
+    pyro.sample("rate", dist.Exponential(1.0))
+    spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+    with pyro.plate("groups", 4):
+        effect = pyro.sample("effect", dist.Normal(0.0, spread))
+        pyro.sample("y", dist.Normal(effect, 5.0), obs=y)
+
+
+def weak_groups_sampler(**options):
+    kernel = CoupledMultinomialHMC(weak_groups)
     return sampler(kernel, 24, m=24, shard_size=8, max_draw_bytes=50_000, **options)
 
 

@@ -17,6 +17,7 @@ from tests.released import (
     once_slow_sampler,
     two_levels,
     two_levels_sampler,
+    weak_groups_sampler,
 )
 from torch_coupled_hmc import ChainsDidNotMeet, CoupledMultinomialHMC, Result
 from torch_coupled_hmc.execution import checkpoints
@@ -148,6 +149,15 @@ def test_an_earlier_checkpoint_with_a_centring_and_a_jump_resumes(version, tmp_p
     resumed = two_levels_sampler(checkpoint_dir=directory).run(HEADS)
     assert shards_run == [1]
     saved = Result.load(FIXTURES / f"two_levels_{version}.npz")
+    torch.testing.assert_close(resumed.replicates, saved.replicates)
+
+
+def test_a_version_6_checkpoint_that_was_given_its_settings_resumes(tmp_path, shards_run):
+    directory = shutil.copytree(FIXTURES / "checkpoint_v6", tmp_path / "copy")
+    (directory / "shard-000001-8.npz").unlink()
+    saved = Result.load(FIXTURES / "weak_groups_v6.npz")
+    resumed = weak_groups_sampler(settings=saved.settings, checkpoint_dir=directory).run(HEADS)
+    assert shards_run == [1]
     torch.testing.assert_close(resumed.replicates, saved.replicates)
 
 

@@ -258,3 +258,16 @@ def test_the_variance_of_a_fair_coin_keeps_the_error_that_its_mean_gives_it():
     results = [quick(h=lambda x: x[0] > 0, seed=seed).run() for seed in range(60)]
     scores = torch.stack([(each.variance - 0.25) / each.variance_stderr for each in results])
     assert scores.abs().max() < 4
+
+
+def test_a_small_skewed_number_is_not_taken_for_a_probability():
+    """Its error would be widened by its range at the landmarks, which is far beyond its spread."""
+
+    def model():
+        pyro.sample("x", dist.Normal(0.0, 0.002))
+
+    result = sampler(CoupledMultinomialHMC(model), 64, m=40).run()
+    power = result.expectation(lambda point: (10 * point["x"]) ** 6)
+    exact = 15 * 0.02**6
+    assert_near(power, exact)
+    assert power.stderr < exact / 2

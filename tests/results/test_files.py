@@ -15,7 +15,15 @@ from hypothesis import strategies as st
 
 from tests.hard_models import clusters
 from tests.helpers import assert_near, fixed, gaussian, normal_model, quick, sampler, standard_model
-from tests.released import HEADS, Side, coin, coin_sampler, groups_sampler, two_levels_sampler
+from tests.released import (
+    HEADS,
+    Side,
+    coin,
+    coin_sampler,
+    groups_sampler,
+    two_levels_sampler,
+    weak_groups_sampler,
+)
 from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning, Result
 from torch_coupled_hmc.potentials.layout import Layout
 from torch_coupled_hmc.results import storage
@@ -144,6 +152,18 @@ def test_version_5_results_open_whole_and_can_be_extended():
     for result in (Result.load(FIXTURES / "clusters_v5.npz"), kept["clusters"]):
         assert "can be exchanged, which gives 2 modes" in result.summary()
         assert_near(sampler(CoupledMultinomialHMC(model)).extend(result, 40), truth["loc"], "loc")
+
+
+def test_a_version_6_result_with_a_centring_and_a_warp_opens_whole_and_can_be_extended():
+    kept = pickle.loads((FIXTURES / "pickled_v6.pkl").read_bytes())
+    for result in (Result.load(FIXTURES / "weak_groups_v6.npz"), kept["result"]):
+        assert result.summary() == (FIXTURES / "weak_groups_v6.txt").read_text()
+        assert result.settings.centring.precision is None and result.settings.warp is not None
+        assert_near(result.expectation(lambda point: (-point["rate"]).exp()), 0.5)
+        for driver in (kept["sampler"], weak_groups_sampler()):
+            extended = driver.extend(result, 16, HEADS)
+            assert torch.equal(extended.replicates["rate"][:24], result.replicates["rate"])
+            assert_near(extended, 1.0, "rate")
 
 
 def test_an_improper_posterior_is_known_by_a_flag_and_not_by_its_message(tmp_path):

@@ -9,6 +9,7 @@ from tests.hard_models import sparse_regression
 from tests.helpers import assert_near, sampler
 from tests.tuning.pilots import pilot_of
 from torch_coupled_hmc import CoupledMultinomialHMC, Result
+from torch_coupled_hmc.tuning.records import Goal
 from torch_coupled_hmc.tuning.warmup.stage import warm_up
 
 pytestmark = [
@@ -108,3 +109,22 @@ def test_a_mild_hierarchy_stays_as_written():
     pilot = pilot_of(CoupledMultinomialHMC(model))
     assert pilot.problem.parents is not None
     assert warm_up(pilot).chart.centring is None
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_the_steps_of_a_long_random_walk_are_non_centred_and_not_adapted(is_centred):
+    seen = 0.05 * torch.randn(600).cumsum(0) + torch.randn(600)
+
+    def model():
+        pace = pyro.sample("pace", dist.HalfNormal(0.5))
+        scale = pace if is_centred else 1.0
+        steps = pyro.sample("steps", dist.Normal(torch.zeros(600), scale).to_event(1))
+        path = (steps if is_centred else pace * steps).cumsum(0)
+        pyro.sample("seen", dist.Normal(path, 1.0).to_event(1), obs=seen)
+
+    centring = warm_up(pilot_of(CoupledMultinomialHMC(model), Goal(32))).chart.centring
+    if is_centred:
+        assert centring.precision is None and not centring.weights[1:].any()
+    else:
+        assert centring is None

@@ -6,7 +6,7 @@ from tests.helpers import assert_near, gaussian, normal_init, sampler
 from tests.switching_models import switch
 from tests.tuning.pilots import pilot_for, pilot_of
 from torch_coupled_hmc import CoupledMultinomialHMC
-from torch_coupled_hmc.dynamics.metric import UnitMetric
+from torch_coupled_hmc.dynamics.metric import DiagonalMetric, UnitMetric
 from torch_coupled_hmc.tuning import thresholds
 from torch_coupled_hmc.tuning.chains.basins import are_parted, basins_of
 from torch_coupled_hmc.tuning.modes import fitting
@@ -94,3 +94,21 @@ def test_units_that_change_sign_are_one_mode_with_the_exact_means_and_evidence(c
     evidence = driver.log_evidence(result)
     expected = torch.tensor({2: 8.0, 3: 48.0}[count]).log()
     assert abs(evidence.value - expected) < 4 * evidence.stderr
+
+
+@pytest.mark.parametrize("has_a_mode", [False, True])
+def test_in_a_high_dimension_chains_slide_down_a_tail_but_stay_in_a_mode(has_a_mode):
+    def potential(point):
+        """The first coordinate has a standard deviation of 0.2, and a long tail to the left."""
+        height = 25 * point[0].exp() - 26 * torch.nn.functional.softplus(point[0] + 3) - point[0]
+        if has_a_mode:
+            height = -torch.logaddexp(-height, 50 - (point[0] + 12).square() / 2)
+        return height + gaussian(point[1:])
+
+    pilot = pilot_for(potential, 100)
+    scales = torch.ones(100).index_fill(0, torch.tensor(0), 0.2)
+    found = torch.randn(1, 100).index_fill(1, torch.tensor(0), -12)
+    mode = fitting.settle(
+        pilot.problem.potential, DiagonalMetric(scales), found, None, pilot.generator
+    )
+    assert abs(mode.points[:, 0].median() - (-12 if has_a_mode else 0)) < 0.5

@@ -1,10 +1,16 @@
+import math
+
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
 from tests.hard_models import centred_schools, two_modes
 from tests.helpers import assert_near, gaussian, normal_init, normal_model, sampler
 from torch_coupled_hmc import CoupledMultinomialHMC
+from torch_coupled_hmc.potentials.layout import Layout
 from torch_coupled_hmc.tuning.run_length import Meetings, run_length_for
+from torch_coupled_hmc.tuning.taming import taming_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
 Y = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
@@ -82,3 +88,25 @@ def test_without_it_there_are_256_pairs():
 def test_bad_requests(options, complaint):
     with pytest.raises(ValueError, match=complaint):
         sampler(CoupledMultinomialHMC(normal_model), **options)
+
+
+def test_a_site_with_no_variance_is_sized_by_a_stand_in():
+    def model():
+        pyro.sample("x", dist.HalfCauchy(1.0).expand([30]).to_event(1))
+
+    result = sampler(CoupledMultinomialHMC(model), None, precision=0.05).run()
+    logarithm = result.expectation(lambda point: point["x"].log())
+    assert_near(logarithm, 0.0)
+    assert logarithm.stderr.max() < 1.3 * 0.05 * math.pi / 2
+    assert result.num_gradients < 700_000
+    assert any("variance may be infinite" in text for text in result.warnings)
+
+
+def test_only_heavy_tailed_sites_get_stand_ins():
+    sites = {"light": torch.randn(256, 5).exp().log1p(), "heavy": torch.randn(256, 5).reciprocal()}
+    layout = Layout.of(sites, batch_dims=1)
+    values = torch.cat(list(sites.values()), 1)
+    tamed = taming_for(values, layout)(values)
+    assert torch.equal(tamed[:, :5], values[:, :5])
+    assert torch.equal(tamed.argsort(0), values.argsort(0)) and tamed.abs().max() < 12
+    assert taming_for(values[:, :5], Layout.of(sites["light"], batch_dims=1)) is None

@@ -145,7 +145,9 @@ def _functions(problem: Problem, averages: bool) -> dict[str, BatchedFunction]:
 
 def _same(stored: Any, current: Any) -> bool:
     if isinstance(stored, list) and isinstance(current, list):
-        return len(stored) == len(current) and all(map(_same, stored, current))
+        # A record may have gained fields, which are None for what an earlier release made.
+        is_covered = all(part is None for part in current[len(stored) :])
+        return len(stored) <= len(current) and is_covered and all(map(_same, stored, current))
     if isinstance(stored, dict) and isinstance(current, dict):  # which may have new options
         return all(name in current and _same(part, current[name]) for name, part in stored.items())
     if isinstance(stored, Tensor) and isinstance(current, Tensor):
