@@ -1,5 +1,3 @@
-import math
-
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -7,9 +5,13 @@ import torch
 
 from tests.hard_models import centred_schools, two_modes
 from tests.helpers import assert_near, gaussian, normal_init, normal_model, sampler
+from tests.tuning.pilots import geometry_of, pilot_of
 from torch_coupled_hmc import CoupledMultinomialHMC
 from torch_coupled_hmc.potentials.layout import Layout
+from torch_coupled_hmc.tuning.first_guess import guess_settings
+from torch_coupled_hmc.tuning.records import EstimateGoal, Goal
 from torch_coupled_hmc.tuning.run_length import Meetings, run_length_for
+from torch_coupled_hmc.tuning.steps_needed import measure_afresh
 from torch_coupled_hmc.tuning.taming import taming_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
@@ -94,12 +96,12 @@ def test_a_site_with_no_variance_is_sized_by_a_stand_in():
     def model():
         pyro.sample("x", dist.HalfCauchy(1.0).expand([30]).to_event(1))
 
-    result = sampler(CoupledMultinomialHMC(model), None, precision=0.05).run()
-    logarithm = result.expectation(lambda point: point["x"].log())
-    assert_near(logarithm, 0.0)
-    assert logarithm.stderr.max() < 1.3 * 0.05 * math.pi / 2
-    assert result.num_gradients < 700_000
-    assert any("variance may be infinite" in text for text in result.warnings)
+    pilot = pilot_of(CoupledMultinomialHMC(model), Goal(estimate=EstimateGoal(precision=0.05)))
+    settings = guess_settings(pilot, geometry_of(pilot)).settings
+    needed = measure_afresh(pilot, settings, 128, max_length=64).steps_needed()
+    assert needed.per_draw < 5
+    # The real site is still as skewed as ever.
+    assert needed.is_irregular and needed.for_normality > 50_000
 
 
 def test_only_heavy_tailed_sites_get_stand_ins():

@@ -309,7 +309,7 @@ ENOUGH_CENTRING_ROWS = 128
 MIN_CENTRING_ROWS = 16
 # Arbitrary: in standard deviations of an effect, the change by which its curvature is measured.
 EFFECT_NUDGE = 0.1
-# Measured: how much all other effects bear on one, over its own curvature. It is near 2 in a sparse
+# Measured: how much all other effects bear on one, over its own curvature. It is 2 in a sparse
 # regression with two columns for each row, and 40 in a random walk of 2,000 steps.
 ENTANGLEMENT = 8
 # Arbitrary: the parts of that curvature which are tried for adaptive centring.
