@@ -300,8 +300,10 @@ CENTRING_GAIN_GROWTH = 2
 # Measured: on crossed effects and sparse regressions. An effect is nearly linear in a scale whose
 # standard deviation is under this fraction of it, and the metric then does as well.
 LEAST_ADAPTED_VARIATION = 0.15
-# Arbitrary: what adaptive centring must gain beyond that, as it makes each gradient cost more.
+# Arbitrary: what adaptive centring must gain beyond the worthwhile, where fixed weights gain
+# nothing; and the part of their gain that it must reach, where they do.
 ADAPTIVE_CENTRING_HANDICAP = 0.3
+ADAPTIVE_FRACTION_OF_GAIN = 0.7
 # Arbitrary: weights lie on a grid from 0 to 1. Rows are thinned towards so many numbers.
 CENTRING_INTERVALS = 20
 CENTRING_ELEMENTS = 2**20

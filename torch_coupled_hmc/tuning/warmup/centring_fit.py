@@ -23,10 +23,10 @@ class _Candidate(NamedTuple):
     def gain_over(self, old_misfits: Tensor, site: slice, num_draws: int) -> float:
         """Return by how much it lowers a site's misfits, less what fitting gains by chance."""
         gains = (old_misfits[site] - self.misfits[site]).nan_to_num(0, 0, -torch.inf)
-        chance = len(gains) / num_draws  # for each number that is fitted to an element
-        if self.centring.precision is None:
-            return float(gains.sum()) - chance
-        return float(gains.sum()) - 2 * chance - thresholds.ADAPTIVE_CENTRING_HANDICAP
+        precision = self.centring.precision
+        # One number is fitted to each element: its weight, or its pull if it has a precision.
+        num_fitted = len(gains) if precision is None else int(precision[site].count_nonzero())
+        return float(gains.sum()) - num_fitted / num_draws
 
 
 def fit_centring(
@@ -73,12 +73,28 @@ def fit_centring(
     for span in layout.spans:
         part = slice(span.start, span.stop)
         gains = [each.gain_over(old_misfits, part, len(rows)) for each in candidates]
-        if max(gains) > least_gain:
-            best = _with_all_fields(candidates[gains.index(max(gains))].centring)
+        number = _winner(gains, least_gain)
+        if number is not None:
+            best = _with_all_fields(candidates[number].centring)
             for field, values in zip(tensors(new), tensors(best)):
                 field[part] = values[part]
     new = new._replace(softening=_softening(draws.noise, parents, old.softening)).simplified()
     return chart.centring if new.equals(old) else new
+
+
+def _winner(gains: list[float], least_gain: float) -> int | None:
+    """Return the candidate that a site changes to, if any. The first is the one with fixed weights.
+
+    Adaptive centring makes a gradient cost more, but it needs no small steps, as fixed weights do.
+    """
+    fixed_gain, *adaptive_gains = gains
+    adaptive_gain = max(adaptive_gains, default=-math.inf)
+    if fixed_gain <= least_gain:
+        is_worthwhile = adaptive_gain > least_gain + thresholds.ADAPTIVE_CENTRING_HANDICAP
+        return 1 + adaptive_gains.index(adaptive_gain) if is_worthwhile else None
+    if adaptive_gain > thresholds.ADAPTIVE_FRACTION_OF_GAIN * fixed_gain:
+        return 1 + adaptive_gains.index(adaptive_gain)
+    return 0
 
 
 def _best_weights(draws: NoiseDraws, old: Centring, regresses: bool) -> _Candidate:
