@@ -101,6 +101,20 @@ enum { OF_SLOTS(ENUMERATE) OF_NUMBERS(ENUMERATE) OTHERS(ENUMERATE) };
 #define SPELL(name, _) #name " "
 extern "C" const char* kernel_names() { return OF_SLOTS(SPELL) OF_NUMBERS(SPELL) OTHERS(SPELL); }
 
+// The names, among `INSTRUCTION_SETS` in building.py, of those that can run here. These tests also
+// ask whether the operating system saves the wide registers.
+extern "C" const char* instruction_sets() {
+#ifdef __x86_64__
+#define HAS __builtin_cpu_supports
+  __builtin_cpu_init();
+  if (HAS("avx2") && HAS("fma")) {
+    if (HAS("avx512f") && HAS("avx512dq") && HAS("avx512vl")) return "avx512 avx2 baseline";
+    return "avx2 baseline";
+  }
+#endif
+  return "baseline";
+}
+
 // scheduling.py and program.py fill these structs field by field, and must change with them.
 // Element i of the tile that begins at `start` is slot `base + start * advance + i * stride`.
 struct Operand { int32_t base, stride, advance; };

@@ -1,52 +1,67 @@
-"""Build the kernels for this processor, once in each process."""
+"""Load the kernels that suit this processor, or build them if none were installed."""
 
-import contextlib
 import ctypes
 import functools
-import os
-import platform
-import subprocess
+import logging
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
 from ...global_state import GLOBAL_STATE_LOCK
+from . import building
 
-_SOURCE = Path(__file__).with_name("kernels.cpp")
-_FLAGS = "-std=c++17 -O2 -fPIC -shared -w -fno-math-errno -fno-trapping-math -fno-strict-aliasing"
-# The kernels need only C's headers, and without C++'s they build a sixth sooner.
-_QUICKER = "-nostdinc++ -pipe"
-_IS_X86 = platform.machine() in ("x86_64", "AMD64")
-_PROCESSOR = "-march=native -mprefer-vector-width=512" if _IS_X86 else "-mcpu=native"
-# Further flags to try, from the fastest to the most portable. Vector mathematics needs glibc 2.35.
-_FLAG_CHOICES = (
-    f"{_PROCESSOR} {_QUICKER} -fopenmp -DVECTOR_MATH -Wl,--no-undefined -lmvec",
-    f"{_PROCESSOR} -fopenmp",
-    "",
-)
+_LOG = logging.getLogger("torch_coupled_hmc.compiler")
+_FOLDER = Path(__file__).parent
 
 
 def library() -> ctypes.CDLL | None:
-    """Return the loaded kernels, or None if there is no compiler that can build them."""
+    """Return the loaded kernels, or None if none are installed and no compiler can build them."""
     with GLOBAL_STATE_LOCK:
-        return _built(os.environ.get("CXX", "c++"))
+        return _installed(_FOLDER) or _built(building.compiler_name())
+
+
+@functools.cache
+def _installed(folder: Path) -> ctypes.CDLL | None:
+    """Return the installed kernels for the processor's best instruction set, if they load."""
+    try:
+        # Only the baseline is safe to load before we know the processor.
+        baseline = _load(folder / building.file_name(building.BASELINE))
+        return _load(folder / building.file_name(_instruction_sets(baseline)[0]))
+    except OSError as error:
+        _LOG.info(
+            "The lanes kernels: building them in this process, because the installed ones are "
+            "missing, out of date or unusable (%s). Install the package again to save that time.",
+            error,
+        )
+        return None
+
+
+def _instruction_sets(kernels: ctypes.CDLL) -> list[str]:
+    """Return the `INSTRUCTION_SETS` that this processor supports, fastest first."""
+    supported = kernels.instruction_sets().decode().split()
+    return [name for name in building.INSTRUCTION_SETS if name in supported]
 
 
 @functools.cache
 def _built(compiler: str) -> ctypes.CDLL | None:
-    """Return the kernels built with the first of `_FLAG_CHOICES` that works, if any does."""
-    for choice in _FLAG_CHOICES:
-        with contextlib.suppress(OSError, subprocess.SubprocessError), _private_file() as target:
-            flags = _FLAGS.split() + choice.split()
-            command = [compiler, str(_SOURCE), "-o", target, *flags]
-            subprocess.run(command, check=True, capture_output=True, stdin=subprocess.DEVNULL)
-            kernels = ctypes.CDLL(target)
-            _declare_signatures(kernels)
-            return kernels
+    """Return kernels built now, with the first flags that work, if any do.
+
+    They are not kept on disk, where they could go stale or reach another processor.
+    """
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        target = Path(folder, "lanes.so")
+        for processor_flags in (building.THIS_PROCESSOR, ""):
+            for command in building.commands(compiler, processor_flags, target):
+                try:
+                    if building.succeeds(command):
+                        return _load(target)
+                except OSError as error:
+                    _LOG.info("The lanes kernels: trying other flags, because %s.", error)
     return None
 
 
-def _declare_signatures(kernels: ctypes.CDLL) -> None:
+def _load(path: Path) -> ctypes.CDLL:
+    """Return the library with its signatures declared, or raise `OSError`."""
+    kernels = ctypes.CDLL(str(path))
     kernels.run.argtypes = (
         ctypes.c_void_p,  # program
         ctypes.c_void_p,  # arrays
@@ -58,13 +73,5 @@ def _declare_signatures(kernels: ctypes.CDLL) -> None:
     )
     kernels.run.restype = None
     kernels.kernel_names.restype = ctypes.c_char_p
-
-
-@contextlib.contextmanager
-def _private_file() -> Iterator[str]:
-    """Yield a temporary path for the library.
-
-    Nothing is cached on disk, where it could go stale or reach another processor.
-    """
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        yield os.path.join(folder, "lanes.so")
+    kernels.instruction_sets.restype = ctypes.c_char_p
+    return kernels

@@ -49,7 +49,7 @@ class LaneProgram:
             assembly, results = lower(graph)
         kernels = library()
         if kernels is None:
-            raise Unsupported("no C++ compiler could build the kernels")
+            raise Unsupported("the kernels are not installed, and no C++ compiler could build them")
         output_addresses = np.concatenate([result.addresses.numpy().ravel() for result in results])
         kernel_names = kernels.kernel_names().decode().split()
         scheduled = schedule(assembly, output_addresses, kernel_names)
