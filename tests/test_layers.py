@@ -17,9 +17,9 @@ ORDERS = {
         *("analysis", "drop_in", "kernels", "sampler", "__init__", "targets", "experiments"),
     ],
     ".compiler": [
-        *("internals", "identities", "capture", "passes", "lanes", "inductor", "paths", "plain"),
-        *("trace", "backends", "branches", "cost", "audit", "choice", "function", "steps"),
-        "__init__",
+        *("internals", "identities", "graph", "capture", "passes", "lanes", "inductor", "paths"),
+        *("plain", "trace", "backends", "branches", "cost", "audit", "choice", "function"),
+        *("steps", "__init__"),
     ],
     ".tuning": [
         *("__init__", "thresholds", "options", "settings", "records", "budget", "context"),

@@ -10,7 +10,7 @@ import operator
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,7 +42,9 @@ class _Operators:
     """Stands for `torch.ops.aten`, whose members differ between versions of torch."""
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(torch.ops.aten, name, _Absent())
+        packet = getattr(torch.ops.aten, name, _Absent())
+        setattr(self, name, packet)  # so that the next look-up does not come here
+        return packet
 
 
 aten = _Operators()
@@ -80,31 +82,57 @@ def make_fx(function: Callable[..., Any], **options: Any) -> Any:
     return torch_make_fx(function, **options)
 
 
-def schema_of(op: Any) -> Any:
-    """Return an operator's schema, or None for a Python function such as `getitem`."""
-    return getattr(op, "_schema", None)
+class Traits(NamedTuple):
+    """What torch says of an operator. Asking torch each time takes longer than a small operation.
+
+    Attributes:
+        defaults: The default of each parameter, or None, by name and in order.
+        keywords: The parameters that cannot be given by position.
+        reads_values: Whether its operands' values decide a shape or a Python number.
+    """
+
+    defaults: dict[str, Any]
+    keywords: frozenset[str]
+    writes: bool
+    is_pointwise: bool
+    is_random: bool
+    reads_values: bool
+
+
+@functools.cache
+def traits_of(op: Any) -> Traits:
+    """Return the traits of an operator. A Python function such as `getitem` has none of them."""
+    schema = getattr(op, "_schema", None)
+    parameters = [] if schema is None else schema.arguments
+    tags = getattr(op, "tags", ())
+    return Traits(
+        defaults={parameter.name: parameter.default_value for parameter in parameters},
+        keywords=frozenset(parameter.name for parameter in parameters if parameter.kwarg_only),
+        writes=schema is not None and schema.is_mutable,
+        is_pointwise=torch.Tag.pointwise in tags,
+        is_random=torch.Tag.nondeterministic_seeded in tags,
+        reads_values=(
+            torch.Tag.data_dependent_output in tags or torch.Tag.dynamic_output_shape in tags
+        ),
+    )
 
 
 def arguments_by_name(op: Any, args: Any, kwargs: Any) -> dict[str, Any]:
     """Return all of an operator's arguments by name and in order, with defaults filled in."""
-    parameters = schema_of(op).arguments
-    given = {parameter.name: value for parameter, value in zip(parameters, args)}
-    given.update(kwargs)
-    return {
-        parameter.name: given.get(parameter.name, parameter.default_value)
-        for parameter in parameters
-    }
+    defaults = traits_of(op).defaults
+    return {**defaults, **dict(zip(defaults, args)), **kwargs}
 
 
 def split_arguments(op: Any, given: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
     """Return the positional and keyword arguments in `given`, undoing `arguments_by_name`."""
+    traits = traits_of(op)
     args = []
     kwargs = {}
-    for parameter in schema_of(op).arguments:
-        if parameter.kwarg_only:
-            kwargs[parameter.name] = given[parameter.name]
+    for name in traits.defaults:
+        if name in traits.keywords:
+            kwargs[name] = given[name]
         else:
-            args.append(given[parameter.name])
+            args.append(given[name])
     return args, kwargs
 
 

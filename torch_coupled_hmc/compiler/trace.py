@@ -1,5 +1,6 @@
 """One branch of a function, as a graph over a batch of any size."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,13 +8,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..trees import map_leaves
 from .capture.recording import ESCAPE_REASON, PointFunction, Untraceable, record
+from .graph import map_arguments
 from .inductor.compiling import TensorProgram
 from .internals import DispatchMode, is_view
 from .passes.counting import num_matrix_terms
 from .passes.folding import fold
-from .passes.vectorising import vectorise
+from .passes.listing import Listing
+from .passes.vectorising import is_mapped, vectorise
 
 Outcome = TypeVar("Outcome")
 
@@ -38,7 +40,7 @@ class Trace:
         terms_per_row: The products that its matrix operations sum for one row.
         widest: The most numbers that one operation writes for one row.
         chunk_rows: The most rows that should be evaluated at once.
-        row_graph, program: What lanes compile, and what Inductor compiles.
+        row_graph: The graph of one point, which lanes compile.
     """
 
     def __init__(self, function: PointFunction, point: Tensor) -> None:
@@ -47,30 +49,36 @@ class Trace:
 
         self._num_outputs = recording.num_outputs
         first_read = recording.num_outputs + recording.num_failures
-        varying = [i for i, varies in enumerate(folded.output_varies) if varies]
+        varying = [i for i, output in enumerate(folded.outputs) if not output.is_constant]
         self._failures = [i for i in varying if self._num_outputs <= i < first_read]
-        self._reads = {i: folded.outputs[i] for i in varying if i >= first_read}
+        self._reads = {i: folded.outputs[i].value for i in varying if i >= first_read}
         if any(read.is_floating_point() or read.is_complex() for read in self._reads.values()):
             raise Untraceable(ESCAPE_REASON)
 
-        values = [point, *folded.intermediates]
+        values = [node.value for node in folded.inputs + folded.calls]
+        values = [value for value in values if isinstance(value, Tensor)]
         self.epsilon = max(torch.finfo(v.dtype).eps for v in values if v.is_floating_point())
         self.num_operations = len(values)
-        self.num_plain_operations = len(recording.graph.nodes)
+        self.num_plain_operations = len(recording.graph.nodes) + 2  # with the point and the result
         self.elements_per_row = sum(v.numel() for v in values if not is_view(v))
-        self.terms_per_row = num_matrix_terms(folded.graph.graph)
+        self.terms_per_row = num_matrix_terms(folded)
         self.widest = max(v.numel() for v in values)
         self.chunk_rows = _chunk_rows(self.widest, point.device)
 
         _keep_freed_memory()
-        graph = with_python_warnings(lambda: vectorise(folded.graph))
-        self._graph = graph.forward
-        self.row_graph = folded.graph.graph
+        self._listing = Listing(with_python_warnings(lambda: vectorise(folded)))
+        self._graph = self._listing.function()
+        self.row_graph = folded
+
+    @functools.cached_property
+    def program(self) -> TensorProgram:
+        """What Inductor compiles."""
         output_kinds = self._num_outputs, tuple(self._failures), tuple(self._reads)
-        self.program = TensorProgram(
+        constants = [node.value for node in self.row_graph.constants]
+        return TensorProgram(
             self.evaluate,
-            source=(folded.graph.code, graph.code, output_kinds),
-            data=[*folded.graph.buffers(), *self._reads.values()],
+            source=(Listing(self.row_graph).key, self._listing.text, output_kinds),
+            data=[*constants, *self._reads.values()],
         )
 
     @property
@@ -113,8 +121,8 @@ class Trace:
         self, points: Tensor, widen: Callable[[Tensor], Tensor] = Tensor.double
     ) -> tuple[Tensor, ...]:
         """Return the outputs of the same graph, with `widen` applied to its float32 constants."""
-        with _Widened(widen):
-            return self(points.double())
+        graph = self._listing.function(functools.partial(_widened, widen))
+        return self.in_chunks(lambda chunk: self.outputs_from(graph(chunk)), points.double())
 
 
 def with_python_warnings(work: Callable[[], Outcome]) -> Outcome:
@@ -132,19 +140,37 @@ def with_python_warnings(work: Callable[[], Outcome]) -> Outcome:
     return outcomes[0]
 
 
+def _widened(widen: Callable[[Tensor], Tensor], op: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a form of one of the batched graph's operators that takes no float32."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return _call_widened(widen, op, args, kwargs)
+
+    def call_watched(*args: Any, **kwargs: Any) -> Any:
+        with _Widened(widen):
+            return op(*args, **kwargs)
+
+    # A dispatch mode is slow, but nothing else reaches the operations within a mapped one.
+    return call_watched if is_mapped(op) else call
+
+
 class _Widened(DispatchMode):
     def __init__(self, widen: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self._widen = widen
 
     def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
-        args, kwargs = map_leaves(self._widened, (args, kwargs))
-        return func(*args, **kwargs)
+        return _call_widened(self._widen, func, args, kwargs)
 
-    def _widened(self, leaf: object) -> object:
+
+def _call_widened(widen: Callable[[Tensor], Tensor], op: Any, args: Any, kwargs: Any) -> Any:
+    def widened(leaf: Tensor | torch.dtype) -> Tensor | torch.dtype:
         if isinstance(leaf, Tensor):
-            return self._widen(leaf) if leaf.dtype == torch.float32 else leaf
+            return widen(leaf) if leaf.dtype is torch.float32 else leaf
         return torch.float64 if leaf is torch.float32 else leaf
+
+    args, kwargs = map_arguments((Tensor, torch.dtype), widened, args, kwargs)
+    return op(*args, **kwargs)
 
 
 def _any_in_row(flags: Tensor) -> Tensor:

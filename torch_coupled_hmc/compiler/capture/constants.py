@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...trees import leaves, tensors
+from ..graph import among_arguments
 from ..internals import DispatchMode, unwatched
 
 
@@ -52,15 +52,19 @@ class _Collector(DispatchMode):
 
     def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
         self.constants.operations.append(func)
-        self.constants.checksums.append([self._checksum(leaf) for leaf in leaves((args, kwargs))])
+        operands = among_arguments(object, args, kwargs)
+        self.constants.checksums.append([self._checksum(operand) for operand in operands])
         result = func(*args, **kwargs)
-        self._seen.update({id(tensor): tensor for tensor in tensors(result)})
+        for tensor in among_arguments(Tensor, [result], {}):
+            self._seen[id(tensor)] = tensor
         return result
 
     def _checksum(self, operand: object) -> object:
-        if isinstance(operand, bool | int | float | complex):
+        if id(operand) in self._seen:
+            return None
+        if isinstance(operand, (bool, int, float, complex)):
             return repr(operand)
-        if not isinstance(operand, Tensor) or id(operand) in self._seen:
+        if not isinstance(operand, Tensor):
             return None
         self._seen[id(operand)] = operand
         with unwatched():

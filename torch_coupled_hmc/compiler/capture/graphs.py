@@ -9,11 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
 from ...trees import map_tensors
+from ..graph import Graph, Node, map_arguments
 from ..identities import logistic_loss
-from ..internals import DispatchMode, aten, schema_of, unwatched
+from ..internals import DispatchMode, aten, traits_of, unwatched
 
 # Maps an operation to a function that is recorded in its place.
 Forms = Mapping[Any, Callable[..., Any]]
@@ -35,24 +36,22 @@ _OUT_OF_PLACE = {
 
 def pure_graph_of(
     function: Callable[..., Any], inputs: Sequence[Tensor], forms: Forms | None = None
-) -> fx.Graph:
+) -> Graph:
     """Return the graph of ``function(*inputs)``, without in-place writes or dead code.
 
     Each operation that is a key of `forms` is replaced by the operations of its form.
     """
     graph = _Recorder(_EARLY_FORMS).record(function, inputs)
     forms = forms or {}
-    if any(node.target in forms or _writes(node) for node in graph.nodes):
+    if any(node.target in forms or traits_of(node.target).writes for node in graph.nodes):
         graph = _Recorder(forms).record(_without_mutation(graph), inputs)
-    for node in reversed(graph.nodes):
-        if not node.users and node.op not in ("placeholder", "output"):
-            graph.erase_node(node)
+    graph.drop_dead_nodes()
     return graph
 
 
 def graph_around(
     function: Callable[[Tensor], Any], caller: Callable[..., Any], inputs: Sequence[Tensor]
-) -> fx.Graph:
+) -> Graph:
     """Return the graph of ``caller(function, *inputs)``, which must not write in place.
 
     Each call of `function` becomes a single `opaque` node.
@@ -62,8 +61,7 @@ def graph_around(
     def call(point: Tensor) -> Any:
         with unwatched():
             outputs = function(point)
-        node = recorder.graph.call_function(opaque, (recorder.node_of(point),))
-        recorder.note(node, outputs)
+        recorder.note(recorder.graph.add_call(outputs, opaque, [recorder.node_of(point)]))
         return outputs
 
     return recorder.record(functools.partial(caller, call), inputs)
@@ -74,29 +72,24 @@ def opaque(point: Tensor) -> Any:
     raise NotImplementedError("It only marks a node.")
 
 
-def _writes(node: fx.Node) -> bool:
-    schema = schema_of(node.target)
-    return schema is not None and schema.is_mutable
-
-
 class _Recorder(DispatchMode):
     """Adds a node to `graph` for each operation that runs while this mode is active."""
 
     def __init__(self, forms: Forms) -> None:
         super().__init__()
-        self.graph = fx.Graph()
+        self.graph = Graph()
         self._forms = forms
         # Keyed by a tensor's id. The node keeps the tensor alive, so the id is never reused.
-        self._nodes: dict[int, fx.Node] = {}
+        self._nodes: dict[int, Node] = {}
 
-    def record(self, function: Callable[..., Any], inputs: Sequence[Tensor]) -> fx.Graph:
+    def record(self, function: Callable[..., Any], inputs: Sequence[Tensor]) -> Graph:
         """Call `function` on copies of `inputs`, and return the finished graph."""
         inputs = [tensor.clone() for tensor in inputs]
         for tensor in inputs:
-            self.note(self.graph.placeholder("input"), tensor)
+            self.note(self.graph.add_input(tensor))
         with self:
             outputs = function(*inputs)
-        self.graph.output(map_tensors(self.node_of, outputs))
+        self.graph.outputs = map_tensors(self.node_of, outputs)
         return self.graph
 
     def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
@@ -107,48 +100,43 @@ class _Recorder(DispatchMode):
         if func is aten.lift_fresh.default:  # a literal, which the caller may write to
             func = aten.clone.default
             args = (args[0].clone(),)
-        args, kwargs = map_tensors(self.node_of, (args, kwargs))
-        node = self.graph.create_node("call_function", func, args, kwargs, name="step")
-        self.note(node, result)
+        args, kwargs = map_arguments(Tensor, self.node_of, args, kwargs)
+        self.note(self.graph.add_call(result, func, args, kwargs))
         return result
 
-    def node_of(self, tensor: Tensor) -> fx.Node:
+    def node_of(self, tensor: Tensor) -> Node:
         """Return the node that holds `tensor`. A tensor from outside gets a constant node."""
         if id(tensor) not in self._nodes:
-            self.note(self.graph.create_node("get_attr", "constant"), tensor)
+            self.note(self.graph.add_constant(tensor))
         return self._nodes[id(tensor)]
 
-    def note(self, node: fx.Node, value: Any) -> None:
-        """Store `value` in `node`. Each item of a tuple or list gets a node of its own."""
-        node.meta["value"] = value
+    def note(self, node: Node) -> None:
+        """Note which tensor a new node holds. Each item of a tuple or list gets its own node."""
+        value = node.value
         if isinstance(value, Tensor):
             self._nodes[id(value)] = node
         elif isinstance(value, tuple | list):
             for position, item in enumerate(value):
-                item_node = self.graph.call_function(operator.getitem, (node, position))
-                self.note(item_node, item)
+                self.note(self.graph.add_call(item, operator.getitem, [node, position]))
 
 
-def _without_mutation(graph: fx.Graph) -> Callable[..., Any]:
+def _without_mutation(graph: Graph) -> Callable[..., Any]:
     """Return a function that computes what `graph` does, with no in-place writes."""
-    input_nodes = graph.find_nodes(op="placeholder")
-    constant_nodes = graph.find_nodes(op="get_attr", sort=False)
+    constant_nodes = graph.constants
 
     # The constants are arguments, since `functionalize` allows writes only to its arguments and
     # to what derives from them.
     def replay(inputs: Sequence[Tensor], constants: list[Tensor]) -> Any:
-        values = dict(zip(input_nodes, inputs))
+        values = dict(zip(graph.inputs, inputs))
         values.update(zip(constant_nodes, constants))
-        for node in graph.nodes:
-            if node.op == "call_function":
-                args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
-                values[node] = _call_by_copy(node.target, args, kwargs)
-        return fx.map_arg(graph.output_node().args[0], values.__getitem__)
+        for node in graph.calls:
+            values[node] = _call_by_copy(node.target, *node.arguments(values.__getitem__))
+        return graph.map_outputs(values.__getitem__)
 
     pure_replay = torch.func.functionalize(replay, remove="mutations")
 
     def call(*inputs: Tensor) -> Any:
-        constants = [node.meta["value"].detach() for node in constant_nodes]
+        constants = [node.value.detach() for node in constant_nodes]
         return pure_replay(inputs, constants)
 
     return call

@@ -4,13 +4,14 @@ One row with such a value would fail the whole batch, abort compiled code, or tr
 a GPU. So the value is replaced by a harmless one, and the row is marked as failed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..internals import arguments_by_name, aten, split_arguments
+from ..internals import arguments_by_name, aten, split_arguments, traits_of
 
 _LISTED_INDICES = (aten.index, aten.index_put, aten.index_put_)
 _FLAT_INDICES = (aten.take, aten.put, aten.put_)
@@ -24,6 +25,17 @@ _CLASS_LOSSES = (
 )
 _DIVISIONS = (aten.floor_divide, aten.remainder, aten.fmod, aten.div)
 _ITERATIVE = (aten._linalg_eigh, aten._linalg_svd, aten.linalg_eig, aten.linalg_matrix_exp)
+# The operations that `guard` knows: these, and any that has all of the parameters below.
+_GUARDED = (
+    *_LISTED_INDICES,
+    *_FLAT_INDICES,
+    *_EMBEDDINGS,
+    *_CLASS_LOSSES,
+    *_DIVISIONS,
+    *_ITERATIVE,
+    aten.binary_cross_entropy,
+)
+_INDEX_ALONG_A_DIMENSION = {"self", "dim", "index"}
 _NOT_A_PROBABILITY = "should be between 0 and 1"
 _BAD_OPERAND_PHRASES = ("out of bounds", "out of range", "ZeroDivisionError", _NOT_A_PROBABILITY)
 
@@ -53,6 +65,8 @@ def is_bad_operand(error: Exception) -> bool:
 
 def guard(op: Any, args: Any, kwargs: Any, varies: Callable[[Any], bool]) -> Guarded | None:
     """Return safe arguments for `op`, or None if no operand that `varies` could make it fail."""
+    if not _may_need_a_guard(op):
+        return None
     given = arguments_by_name(op, args, kwargs)
     replacer = _Replacer(varies)
     error = _guard_indices(op.overloadpacket, given, replacer)
@@ -63,6 +77,12 @@ def guard(op: Any, args: Any, kwargs: Any, varies: Callable[[Any], bool]) -> Gua
     safe_args, safe_kwargs = split_arguments(op, given)
     fails = torch.stack(replacer.failures).any()
     return Guarded(args=safe_args, kwargs=safe_kwargs, fails=fails, error=error)
+
+
+@functools.cache
+def _may_need_a_guard(op: Any) -> bool:
+    takes_an_index = traits_of(op).defaults.keys() >= _INDEX_ALONG_A_DIMENSION
+    return takes_an_index or getattr(op, "overloadpacket", None) in _GUARDED
 
 
 class _Replacer:
@@ -108,7 +128,7 @@ def _guard_indices(packet: Any, given: dict[str, Any], replacer: _Replacer) -> E
     if packet in _FLAT_INDICES:
         given["index"] = replacer.wrap(given["index"], given["self"].numel())
         return IndexError(message)
-    if given.keys() >= {"self", "dim", "index"}:
+    if given.keys() >= _INDEX_ALONG_A_DIMENSION:
         shape = given["self"].shape or [1]  # a scalar is indexed like a vector of length one
         size = shape[given["dim"]]
         if packet in _COUNT_FROM_THE_END:

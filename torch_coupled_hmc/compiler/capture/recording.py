@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torch import Tensor, fx
+from torch import Tensor
 
 from ...global_state import generator_states
+from ..graph import Graph
 from ..internals import unwatched
 from .batchable import BATCHABLE_FORMS
 from .graphs import pure_graph_of
@@ -35,7 +36,7 @@ class Recording(NamedTuple):
     looked at: the graph holds only for points that give the same reads.
     """
 
-    graph: fx.Graph
+    graph: Graph
     num_outputs: int
     num_failures: int
 

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...trees import map_tensors, tensors
-from ..internals import DispatchMode, arguments_by_name, aten, schema_of, unwatched
+from ..graph import among_arguments
+from ..internals import DispatchMode, arguments_by_name, aten, traits_of, unwatched
 from .hazards import guard, is_bad_operand
 
 _LINALG_CHECK = aten._linalg_check_errors.default
 _INDEX_PUTS = (aten.index_put.default, aten.index_put_.default)
-_VALUE_DEPENDENT_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 # The methods that hand a tensor's values to Python. The conversions are among them, because a
 # legacy constructor such as torch.Tensor([x]) uses them with the dispatcher off.
 _EXPORTS = {
@@ -127,8 +127,9 @@ class OperationWatcher(DispatchMode):
             return bool(fails)
 
     def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
-        self.record_reads()
-        operands = tensors((args, kwargs))
+        if self._unrecorded_reads:
+            self.record_reads()
+        operands = among_arguments(Tensor, args, kwargs)
         self.operand_ids += [id(operand) for operand in operands]
         if func is aten.lift_fresh.default:
             self.num_literals += 1
@@ -136,7 +137,7 @@ class OperationWatcher(DispatchMode):
         if any(id(operand) not in self._seen for operand in varying):
             self.escaped = True  # the memory varies, but no operation made this tensor
         self._note_tensors(operands, varies=False)
-        varies = bool(varying) or torch.Tag.nondeterministic_seeded in func.tags
+        varies = bool(varying) or traits_of(func).is_random
         num_hazards_before = len(self.hazards)
         try:
             result = self._run(func, args, kwargs, varies)
@@ -151,7 +152,7 @@ class OperationWatcher(DispatchMode):
         return result
 
     def _note_tensors(self, values: Any, varies: bool) -> None:
-        for tensor in tensors(values):
+        for tensor in among_arguments(Tensor, [values], {}):
             self._seen[id(tensor)] = tensor
             if varies:
                 self._varying_storage.add(storage_of(tensor))
@@ -175,15 +176,13 @@ class OperationWatcher(DispatchMode):
         if func is aten.index.Tensor or func in _INDEX_PUTS:
             source, indices, *rest = args
             args = (source, self._masks_to_positions(indices), *rest)
-        elif _VALUE_DEPENDENT_TAGS.intersection(func.tags):
+        elif traits_of(func).reads_values:
             return self._read(func, *args, **kwargs)
         return self._run_guarded(func, args, kwargs, varies)
 
     def _run_guarded(self, func: Any, args: Any, kwargs: Any, varies: bool) -> Any:
         """Run an operation, with safe operands and a hazard if some point could make it fail."""
-        guarded = None
-        if varies and schema_of(func) is not None:
-            guarded = guard(func, args, kwargs, self.varies)
+        guarded = guard(func, args, kwargs, self.varies) if varies else None
         if guarded is None:
             return func(*args, **kwargs)
         if self.note_hazard(guarded.fails, guarded.error):

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
 from ...trees import leaves, map_leaves, tensors
 from ..capture.graphs import opaque, pure_graph_of
+from ..graph import Graph, Node, among_arguments, map_arguments
 from ..internals import arguments_by_name, aten, call_by_name, decomposition_of
 from ..passes.folding import SHAPE_ONLY
 from .assembly import BLOCK, Assembly, Unsupported, num_distinct, numbered
@@ -59,12 +60,12 @@ class Slots:
     form: Affine | None = None
 
 
-def lower(graph: fx.Graph) -> tuple[Assembly, list[Slots]]:
+def lower(graph: Graph) -> tuple[Assembly, list[Slots]]:
     """Return the steps that compute `graph`, and where its outputs are.
 
-    Each node must hold its value in ``meta["value"]``. Raise `Unsupported` if lanes cannot run it.
+    Raise `Unsupported` if lanes cannot run it.
     """
-    values = [node.meta["value"] for node in graph.find_nodes(op="placeholder")]
+    values = [node.value for node in graph.inputs]
     lowering = _Lowering(_num_elements(values))
     inputs = _split_like(lowering.assembly.point, values)
     outputs = leaves(lowering.run(graph, inputs))
@@ -88,10 +89,6 @@ def _value(operand: Any) -> Any:
 
 def _form(operand: Any) -> Affine | None:
     return operand.form if isinstance(operand, Slots) else None
-
-
-def _varies(tree: Any) -> bool:
-    return any(isinstance(leaf, Slots) for leaf in leaves(tree))
 
 
 class _Lowering:
@@ -120,25 +117,23 @@ class _Lowering:
             aten.sum: self._sum,
         }
 
-    def run(self, graph: fx.Graph, inputs: Iterable[Any]) -> Any:
+    def run(self, graph: Graph, inputs: Iterable[Any]) -> Any:
         """Lower each node of `graph`, and return its outputs as `Slots` or constants."""
-        known: dict[fx.Node, Any] = dict(zip(graph.find_nodes(op="placeholder"), inputs))
+        known: dict[Node, Any] = dict(zip(graph.inputs, inputs))
         for node in graph.nodes:
-            if node.op in ("placeholder", "output"):
-                continue
-            args, kwargs = fx.map_arg((node.args, node.kwargs), known.__getitem__)
-            value = node.meta["value"]
+            args, kwargs = node.arguments(known.__getitem__)
+            value = node.value
             if node.target is operator.getitem:
                 results, position = args
                 known[node] = results[position]
             elif node.target is opaque:
                 addresses = self.assembly.call(args[0].addresses, _num_elements(value))
                 known[node] = _split_like(addresses, value)
-            elif _varies((args, kwargs)):
+            elif among_arguments(Slots, args, kwargs):
                 known[node] = self._call(node.target, args, kwargs, value)
             else:
                 known[node] = value
-        return fx.map_arg(graph.output_node().args[0], known.__getitem__)
+        return graph.map_outputs(known.__getitem__)
 
     def addresses_of(self, operand: Any) -> Tensor:
         """Return the addresses that hold `operand`, loading it first if it is a constant."""
@@ -205,13 +200,11 @@ class _Lowering:
             raise Unsupported(
                 f"{op} has no kernel, and {_MAX_FORMULA_DEPTH} nested formulas did not lead to one"
             )
-        inputs = [leaf for leaf in leaves((args, kwargs)) if isinstance(leaf, Slots)]
+        inputs = among_arguments(Slots, args, kwargs)
 
         def apply(*values: Tensor) -> Any:
             remaining = iter(values)
-            plain_args, plain_kwargs = map_leaves(
-                lambda leaf: next(remaining) if isinstance(leaf, Slots) else leaf, (args, kwargs)
-            )
+            plain_args, plain_kwargs = map_arguments(Slots, lambda _: next(remaining), args, kwargs)
             return formula(*plain_args, **plain_kwargs)
 
         graph = pure_graph_of(apply, [slots.value.detach() for slots in inputs])
@@ -401,7 +394,7 @@ class _Lowering:
 def _formula_for(op: Any, given: dict[str, Any], value: Any) -> Callable[..., Any] | None:
     """Return the formula from `formulas` for this call of `op`, or None if there is none."""
     packet = op.overloadpacket
-    if _varies([given.get(name) for name in _INDEX_ARGUMENTS]):
+    if among_arguments(Slots, map(given.get, _INDEX_ARGUMENTS), {}):
         if op not in BY_COMPARISON:
             raise Unsupported(f"an index of {op} depends on the point")
         return BY_COMPARISON[op]

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
+from ..graph import Graph
 from .assembly import Unsupported
 from .library import library
 from .lowering import lower
@@ -31,7 +32,6 @@ class LaneProgram:
     The constructor raises `Unsupported` if lanes cannot run the graph.
 
     Args:
-        graph: A graph whose nodes hold their values in ``meta["value"]``.
         callee: What the graph's `opaque` nodes stand for.
         num_carried: How many of the last outputs become the first inputs of the next step.
 
@@ -42,7 +42,7 @@ class LaneProgram:
     """
 
     def __init__(
-        self, graph: fx.Graph, callee: "LaneProgram | None" = None, num_carried: int = 0
+        self, graph: Graph, callee: "LaneProgram | None" = None, num_carried: int = 0
     ) -> None:
         has_other_default = torch.get_default_device().type != "cpu"
         with torch.device("cpu") if has_other_default else contextlib.nullcontext():
@@ -63,7 +63,7 @@ class LaneProgram:
                 f"and the limit is {_MAX_SLOTS:,}"
             )
 
-        inputs = [node.meta["value"] for node in graph.find_nodes(op="placeholder")]
+        inputs = [node.value for node in graph.inputs]
         outputs = [result.value for result in results[: len(results) - num_carried]]
         self._num_inputs = len(inputs)
         self._sizes = [tensor.numel() for tensor in inputs + outputs]

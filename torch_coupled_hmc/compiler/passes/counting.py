@@ -1,7 +1,6 @@
 """Count the arithmetic of matrix operations, which the size of their results does not show."""
 
-from torch import fx
-
+from ..graph import Graph
 from ..internals import aten
 
 # Each element of the result is a sum along the last axis of the argument in this place.
@@ -18,14 +17,14 @@ _SOLVERS = {
 _MATRIX_ARGUMENTS = _PRODUCTS | _SOLVERS
 
 
-def num_matrix_terms(graph: fx.Graph) -> int:
-    """Return about how many products the graph's matrix operations sum. Nodes hold their values."""
+def num_matrix_terms(graph: Graph) -> int:
+    """Return about how many products the graph's matrix operations sum."""
     total = 0
     for node in graph.nodes:
         place = _MATRIX_ARGUMENTS.get(getattr(node.target, "overloadpacket", None))
         if place is None:
             continue
-        value = node.meta["value"]
+        value = node.value
         result = value[0] if isinstance(value, tuple | list) else value
-        total += result.numel() * node.args[place].meta["value"].shape[-1]
+        total += result.numel() * node.args[place].value.shape[-1]
     return total

@@ -1,17 +1,17 @@
 """Simplify a recorded graph: do the data-only work once, and drop steps that do nothing."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Hashable
+from typing import Any
 
 import torch
-from torch import Tensor, fx
-from torch.fx.node import map_aggregate
+from torch import Tensor
 
-from ...trees import leaves, map_leaves
 from ..capture.recording import Unrepeatable, Untraceable
 from ..capture.watching import storage_of
-from ..internals import aten, schema_of
-from . import signs
+from ..graph import Graph, Node, among_arguments, map_arguments
+from ..internals import aten, traits_of
+from .signs import Signs
 
 _COPIES = (aten.detach.default, aten.alias.default, aten.clone.default)
 _RESHAPES = (aten.view.default, aten._unsafe_view.default)
@@ -51,99 +51,72 @@ _UNINITIALISED = (
     aten.new_empty.default,
     aten.new_empty_strided.default,
 )
+_VALUE = operator.attrgetter("value")
 
 
-@dataclass(frozen=True, eq=False)
-class Variable:
-    """A node that depends on the point, with its value at the recorded one."""
-
-    node: fx.Node
-    value: Any
-
-
-class Folded(NamedTuple):
-    """A simplified graph of one point, with its values at the recorded point.
-
-    Attributes:
-        graph: The graph. Each node holds its value in ``meta["value"]``.
-        outputs: The value of each output.
-        output_varies: Whether each output depends on the point.
-        intermediates: The value of each operation that gives a tensor.
-    """
-
-    graph: fx.GraphModule
-    outputs: list[Tensor]
-    output_varies: list[bool]
-    intermediates: list[Tensor]
-
-
-def fold(recorded: fx.Graph, point: Tensor) -> Folded:
+def fold(recorded: Graph, point: Tensor) -> Graph:
     """Return a simpler graph for the same function, or raise `Untraceable`."""
     folder = _Folder()
-    values: dict[fx.Node, Any] = {}
+    values: dict[Node, Any] = {recorded.inputs[0]: folder.graph.add_input(point)}
     for node in recorded.nodes:
-        if node.op == "placeholder":
-            values[node] = _variable(folder.graph.placeholder("point"), point)
-        elif node.op == "get_attr":
-            values[node] = node.meta["value"].detach()
+        if node.is_constant:
+            values[node] = node.value.detach()
             folder.outer_storage.add(storage_of(values[node]))
-        elif node.op == "call_function":
-            args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
+        else:
+            args, kwargs = node.arguments(values.__getitem__)
             values[node] = folder.call(node.target, *args, **kwargs)
-    outputs = fx.map_arg(recorded.output_node().args[0], values.__getitem__)
-    return folder.finish(outputs)
-
-
-def _variable(node: fx.Node, value: Any) -> Variable:
-    """Store `value` in `node`, and return the two together."""
-    node.meta["value"] = value
-    return Variable(node, value)
+    return folder.finish(recorded.map_outputs(values.__getitem__))
 
 
 def _operand(argument: Any) -> Any:
     """Return the variable or constant that an argument in the new graph stands for."""
-    if not isinstance(argument, fx.Node):
-        return argument
-    value = argument.meta["value"]
-    return value if argument.op == "get_attr" else Variable(argument, value)
+    return argument.value if isinstance(argument, Node) and argument.is_constant else argument
 
 
 def _is_variable(value: object) -> bool:
-    return isinstance(value, Variable)
+    return isinstance(value, Node)
 
 
-def _values(tree: Any) -> Any:
-    """Return `tree` with each variable replaced by its value at the recorded point."""
-    return map_leaves(lambda leaf: leaf.value if _is_variable(leaf) else leaf, tree)
+def _key_of(argument: Any) -> Hashable:
+    """Return a key that tells 1 from 1.0 and 0.0 from -0.0, and is equal for two NaN."""
+    kind = type(argument)
+    if kind in (Node, int):
+        return argument
+    if kind in (list, tuple):
+        return tuple([_key_of(item) for item in argument])
+    return repr(argument)
 
 
 class _Folder:
     """Builds the new graph. Only what depends on the point gets a node; the rest is computed now.
 
+    Such a node is called a variable. A constant stays a plain value until a new node reads it.
+
     Attributes:
-        constants: The tensors that the new graph reads, by the names of their nodes.
-        emitted: Each node so far, by a key that is the same for a repeat of its work.
         outer_storage: The memory of the tensors that existed before the recorded call.
     """
 
     def __init__(self) -> None:
-        self.graph = fx.Graph()
-        self.constants: dict[str, Tensor] = {}
-        self.emitted: dict[str, Variable] = {}
+        self.graph = Graph()
         self.outer_storage: set[int] = set()
+        self._signs = Signs()
+        self._constants: dict[int, Node] = {}  # by the tensor's id
+        self._emitted: dict[Hashable, Node] = {}  # by a key that a repeat of the work shares
+        self._data_products: dict[Node, list[Node]] = {}  # by the vector
 
     def call(self, op: Any, *args: Any, **kwargs: Any) -> Any:
-        """Apply `op`, and return a `Variable` if the result varies or else the plain value."""
-        varies = any(_is_variable(leaf) for leaf in leaves((args, kwargs)))
+        """Apply `op`, and return a variable if the result varies or else the plain value."""
+        varies = bool(among_arguments(Node, args, kwargs))
         self._check_traceable(op, args, varies)
         if op in _RESHAPES:
             op = aten.reshape.default
-        value = op(*_values(args), **_values(kwargs))
+        plain_args, plain_kwargs = map_arguments(Node, _VALUE, args, kwargs)
+        value = op(*plain_args, **plain_kwargs)
         if op in _UNINITIALISED:
             return value.zero_()
         if op in SHAPE_ONLY or not varies:
             return value
-        if op is aten.lt.Scalar and args[1] <= 0 and signs.is_nonnegative(args[0].node):
+        if op is aten.lt.Scalar and args[1] <= 0 and self._signs.is_nonnegative(args[0]):
             return torch.zeros_like(value)
         # Each rewrite returns None where it does not apply, and the first that applies is taken.
         rewritten = (
@@ -158,20 +131,19 @@ class _Folder:
         return self._emit(op, args, kwargs, value)
 
     def _check_traceable(self, op: Any, args: Any, varies: bool) -> None:
-        if torch.Tag.nondeterministic_seeded in getattr(op, "tags", ()):
+        traits = traits_of(op)
+        if traits.is_random:
             raise Unrepeatable("draws random numbers")
-        schema = schema_of(op)
-        is_write = schema is not None and schema.is_mutable
-        if is_write and (varies or storage_of(args[0]) in self.outer_storage):
+        if traits.writes and (varies or storage_of(args[0]) in self.outer_storage):
             raise Untraceable("writes to a tensor that outlives the call")
 
-    def _as_square(self, op: Any, args: Any) -> Variable | None:
+    def _as_square(self, op: Any, args: Any) -> Node | None:
         """Rewrite ``x ** 2`` as ``x * x``."""
         if op is aten.pow.Tensor_Scalar and args[1] == 2:
             return self.call(aten.mul.Tensor, args[0], args[0])
         return None
 
-    def _as_known_product(self, op: Any, args: Any) -> Variable | None:
+    def _as_known_product(self, op: Any, args: Any) -> Node | None:
         """Reuse an earlier product of the same data matrix and the same vector, up to a factor.
 
         If P is symmetric, the gradient of x^T P x repeats the product P x in this way.
@@ -179,10 +151,9 @@ class _Folder:
         if op is not aten.mv.default or _is_variable(args[0]):
             return None
         matrix, vector = args
-        for user in vector.node.users:
-            is_data_product = user.target is op and user.args[0].op == "get_attr"
-            if is_data_product and torch.equal(_operand(user.args[0]), matrix):
-                return _operand(user)
+        for earlier in self._data_products.get(vector, ()):
+            if torch.equal(earlier.args[0].value, matrix):
+                return earlier
         scaling = _as_scaling(vector)
         if scaling is None:
             return None
@@ -190,14 +161,14 @@ class _Folder:
         product = self._as_known_product(op, (matrix, unscaled))
         if product is None:
             return None
-        return self.call(vector.node.target, product, *factors)
+        return self.call(vector.target, product, *factors)
 
-    def _before_expansion(self, op: Any, args: Any, kwargs: Any, value: Any) -> Variable | None:
+    def _before_expansion(self, op: Any, args: Any, kwargs: Any, value: Any) -> Node | None:
         """Apply an elementwise operation before its operands are broadcast, instead of after.
 
         Distributions broadcast their parameters first. This takes the log of a scale only once.
         """
-        is_pointwise = torch.Tag.pointwise in getattr(op, "tags", ()) and isinstance(value, Tensor)
+        is_pointwise = traits_of(op).is_pointwise and isinstance(value, Tensor)
         if not is_pointwise or op.overloadpacket is aten.masked_fill:
             return None
         compact_args = [self._unexpanded(arg) for arg in args]
@@ -211,8 +182,8 @@ class _Folder:
 
         The result has the same number of dimensions, so that type promotion stays as it was.
         """
-        if _is_variable(operand) and operand.node.target is aten.expand.default:
-            source = _operand(operand.node.args[0])
+        if _is_variable(operand) and operand.target is aten.expand.default:
+            source = _operand(operand.args[0])
             padding = [1] * (operand.value.ndim - source.value.ndim)
             return self.call(aten.reshape.default, source, [*padding, *source.value.shape])
         if isinstance(operand, Tensor) and operand.numel() > 1:
@@ -221,11 +192,11 @@ class _Folder:
                 return first_element.clone()
         return operand
 
-    def _as_matrix_product(self, op: Any, args: Any) -> Variable | None:
+    def _as_matrix_product(self, op: Any, args: Any) -> Node | None:
         """Rewrite a linear map by a data matrix as `mv`, or vmap would copy it for each row."""
         if op not in (aten.mm.default, aten.bmm.default):
             return None
-        left, right = _values(args)
+        (left, right), _ = map_arguments(Node, _VALUE, args, {})
         shape = (*left.shape[:-1], right.shape[-1])
         if not _is_variable(args[0]) and right.numel() == left.shape[-1]:
             matrix = left.reshape(left.shape[-2:])
@@ -235,48 +206,36 @@ class _Folder:
             return self._times_vector(matrix, args[0], shape)
         return None
 
-    def _times_vector(self, matrix: Tensor, vector: Variable, shape: Any) -> Variable:
+    def _times_vector(self, matrix: Tensor, vector: Node, shape: Any) -> Node:
         flat_vector = self.call(aten.reshape.default, vector, [-1])
         product = self.call(aten.mv.default, matrix, flat_vector)
         return self.call(aten.reshape.default, product, list(shape))
 
-    def _emit(self, op: Any, args: Any, kwargs: Any, value: Any) -> Variable:
+    def _emit(self, op: Any, args: Any, kwargs: Any, value: Any) -> Node:
         """Return the variable for this call, adding a node unless an equal call has one."""
-        args, kwargs = map_leaves(self._argument, (args, kwargs))
-        key = repr((op, map_aggregate((args, kwargs), repr)))
-        if key not in self.emitted:
-            node = self.graph.call_function(op, args, kwargs)
-            self.emitted[key] = _variable(node, value)
-            signs.note_sign(node)
-        return self.emitted[key]
+        args, kwargs = map_arguments(Tensor, self._node_of, args, kwargs)
+        key = op, _key_of(args), _key_of([*kwargs.items()])
+        node = self._emitted.get(key)
+        if node is None:
+            node = self.graph.add_call(value, op, args, kwargs)
+            self._emitted[key] = node
+            self._signs.note(node)
+            if op is aten.mv.default and args[0].is_constant:
+                self._data_products.setdefault(args[1], []).append(node)
+        return node
 
-    def _argument(self, leaf: Any) -> Any:
-        """Return what stands for `leaf` in the new graph. A constant tensor gets one node."""
-        if isinstance(leaf, Tensor):
-            key = str(id(leaf))
-            if key not in self.emitted:
-                name = f"constant_{len(self.constants)}"
-                self.constants[name] = leaf
-                self.emitted[key] = _variable(self.graph.get_attr(name), leaf)
-            return self.emitted[key].node
-        return leaf.node if _is_variable(leaf) else leaf
+    def _node_of(self, constant: Tensor) -> Node:
+        """Return the one node that a constant tensor has in the new graph."""
+        if id(constant) not in self._constants:
+            self._constants[id(constant)] = self.graph.add_constant(constant)
+        return self._constants[id(constant)]
 
-    def finish(self, outputs: Any) -> Folded:
+    def finish(self, outputs: Any) -> Graph:
         """End the graph with `outputs`, drop the nodes that they do not need, and return it."""
-        self.graph.output(tuple(self._argument(output) for output in outputs))
-        self.graph.eliminate_dead_code()
-        operations = {node for node in self.graph.nodes if node.op != "get_attr"}
-        intermediates = [
-            variable.value
-            for variable in self.emitted.values()
-            if variable.node in operations and isinstance(variable.value, Tensor)
-        ]
-        return Folded(
-            graph=fx.GraphModule(self.constants, self.graph),
-            outputs=list(_values(outputs)),
-            output_varies=[_is_variable(output) for output in outputs],
-            intermediates=intermediates,
-        )
+        nodes, _ = map_arguments(Tensor, self._node_of, outputs, {})
+        self.graph.outputs = tuple(nodes)
+        self.graph.drop_dead_nodes()
+        return self.graph
 
 
 def _can_stand_for(operand: Any, value: Tensor) -> bool:
@@ -286,16 +245,15 @@ def _can_stand_for(operand: Any, value: Tensor) -> bool:
     return operand.value.shape == value.shape and operand.value.dtype == value.dtype
 
 
-def _as_scaling(vector: Variable) -> tuple[Variable, list[Any]] | None:
+def _as_scaling(vector: Node) -> tuple[Node, list[Any]] | None:
     """Return the variable that `vector` is a constant multiple of, and the scaling's factors.
 
     A negation has no factors, and any other scaling has one. Return None if it is no multiple.
     """
-    node = vector.node
-    if node.target not in _SCALINGS or node.kwargs:
+    if vector.target not in _SCALINGS or vector.kwargs:
         return None
-    operands = [_operand(arg) for arg in node.args]
-    if node.target in _COMMUTATIVE and not _is_variable(operands[0]):
+    operands = [_operand(arg) for arg in vector.args]
+    if vector.target in _COMMUTATIVE and not _is_variable(operands[0]):
         operands.reverse()
     unscaled = operands[0]
     factors = operands[1:]
@@ -307,7 +265,7 @@ def _as_scaling(vector: Variable) -> tuple[Variable, list[Any]] | None:
     return unscaled, factors
 
 
-def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any) -> Variable | None:
+def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any) -> Node | None:
     """Return the operand that `op` gives back unchanged, or None if there is no such operand."""
     if op in _IDLE_IF_SHAPE_IS_KEPT and _can_stand_for(args[0], value):
         return args[0]

@@ -8,13 +8,22 @@ Each translation is tried on a small batch, and kept only if its shapes and dtyp
 import functools
 import operator
 from collections.abc import Callable, Iterator
+from types import FunctionType
 from typing import Any
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
 from ...trees import leaves, map_leaves, map_tensors, tensors
-from ..internals import arguments_by_name, aten, decomposition_of, split_arguments, vmap_never_loops
+from ..graph import Graph, Node, map_arguments
+from ..internals import (
+    arguments_by_name,
+    aten,
+    decomposition_of,
+    split_arguments,
+    traits_of,
+    vmap_never_loops,
+)
 
 # Like pointwise operations, these take a leading dimension of rows as they are.
 _BROADCASTING = {
@@ -71,85 +80,75 @@ _QUICKER_CALLS = {
     getattr(aten, name): getattr(torch, name)
     for name in ("add", "div", "exp", "log", "log1p", "mul", "neg", "sigmoid", "sub", "where")
 }
+_VALUE = operator.attrgetter("value")
 
 
-def vectorise(single: fx.GraphModule) -> fx.GraphModule:
-    """Return a graph that computes `single` for each row of a batch of points.
-
-    Each node of `single` must hold its value at one point in ``meta["value"]``.
-    """
-    builder = _Builder()
-    for node in single.graph.nodes:
-        builder.translate(node)
-    builder.graph.eliminate_dead_code()
-    return fx.GraphModule(single, builder.graph)
+def vectorise(single: Graph) -> Graph:
+    """Return a graph that computes `single` for each row of a batch of points."""
+    builder = _Builder(single.inputs[0])
+    with vmap_never_loops():
+        for node in single.nodes:
+            builder.translate(node)
+        return builder.finish(single.outputs)
 
 
-def _value(node: Any) -> Any:
-    return node.meta["value"]
+def is_mapped(op: Callable[..., Any]) -> bool:
+    """Return whether an operator of a batched graph maps another operation over the rows."""
+    return isinstance(op, FunctionType)  # torch's own are not written in Python
 
 
 def _varies(node: object) -> bool:
-    return isinstance(node, fx.Node) and node.op != "get_attr"
+    return isinstance(node, Node) and not node.is_constant
 
 
 class _Builder:
     """Builds the batched graph, node by node. Constants keep their shapes; the rest gain rows.
 
-    A method that translates a node returns the new node, or None if it does not apply.
+    A method that translates a node returns the new node, or None if it does not apply. A new node
+    holds its value on the trial batch.
 
     Attributes:
         translated: The new node for each node of the graph of one point.
         num_rows: The new node that holds the size of the batch.
     """
 
-    num_rows: fx.Node
+    def __init__(self, point: Node) -> None:
+        self.graph = Graph()
+        points = self.graph.add_input(point.value.repeat(_TRIAL_ROWS, 1))
+        self.translated = {point: points}
+        self.num_rows = self.emit(Tensor.size, points, 0)
 
-    def __init__(self) -> None:
-        self.graph = fx.Graph()
-        self.translated: dict[fx.Node, fx.Node] = {}
-        self._trials: dict[fx.Node, Any] = {}  # each new node's value on the trial batch
-
-    def emit(self, op: Callable[..., Any], *args: Any, **kwargs: Any) -> fx.Node:
+    def emit(self, op: Callable[..., Any], *args: Any, **kwargs: Any) -> Node:
         """Run `op` on the trial batch, and return a new node for it unless that raises."""
-        trial_args, trial_kwargs = fx.map_arg((args, kwargs), self._trials.__getitem__)
-        with vmap_never_loops():
-            trial = op(*trial_args, **trial_kwargs)
-        node = self.graph.call_function(op, args, kwargs)
-        self._trials[node] = trial
-        return node
+        trial_args, trial_kwargs = map_arguments(Node, _VALUE, args, kwargs)
+        return self.graph.add_call(op(*trial_args, **trial_kwargs), op, args, kwargs)
 
-    def translate(self, node: fx.Node) -> None:
+    def translate(self, node: Node) -> None:
         """Add the batched form of `node`, whose operands must have been translated."""
-        if node.op == "call_function":
-            self.translated[node] = self._first_that_fits(node)
-        elif node.op == "output":
-            outputs = fx.map_arg(node.args[0], self._batched)
-            outputs = fx.map_arg(outputs, lambda output: self.emit(Tensor.contiguous, output))
-            self.graph.output(outputs)
-        elif node.op == "placeholder":
-            points = self.graph.node_copy(node)
-            self.translated[node] = points
-            self._trials[points] = _value(node).repeat(_TRIAL_ROWS, 1)
-            self.num_rows = self.graph.call_method("size", (points, 0))
-            self._trials[self.num_rows] = _TRIAL_ROWS
+        if node.is_constant:
+            self.translated[node] = self.graph.add_constant(node.value)
         else:
-            constant = self.graph.node_copy(node)
-            self.translated[node] = constant
-            self._trials[constant] = _value(node)
+            self.translated[node] = self._first_that_fits(node)
 
-    def _first_that_fits(self, node: fx.Node) -> fx.Node:
+    def finish(self, outputs: tuple[Node, ...]) -> Graph:
+        """End the graph with the translations of `outputs`, and return it."""
+        batched = [self._batched(output) for output in outputs]
+        self.graph.outputs = tuple(self.emit(Tensor.contiguous, output) for output in batched)
+        self.graph.drop_dead_nodes()
+        return self.graph
+
+    def _first_that_fits(self, node: Node) -> Node:
         """Return the first translation that passes its trial, or else a loop over the rows."""
         for translation in self._translations(node):
             try:
                 candidate = translation()
             except (RuntimeError, IndexError, TypeError, ValueError, AssertionError):
                 continue
-            if candidate is not None and _fits(self._trials[candidate], _value(node)):
+            if candidate is not None and _fits(candidate.value, node.value):
                 return candidate
         return self._mapped(node, node.target, _row_by_row)
 
-    def _translations(self, node: fx.Node) -> Iterator[Callable[[], fx.Node | None]]:
+    def _translations(self, node: Node) -> Iterator[Callable[[], Node | None]]:
         """Yield the ways to translate `node`, from the fastest to the slowest."""
         yield lambda: self._directly(node)
         yield lambda: self._mapped(node, node.target, torch.vmap)
@@ -157,30 +156,30 @@ class _Builder:
         if decomposition is not None:
             yield lambda: self._mapped(node, decomposition, torch.vmap)
 
-    def _batched(self, node: fx.Node) -> fx.Node:
+    def _batched(self, node: Node) -> Node:
         """Return the translation of `node` with a dimension of rows, even if it is a constant."""
         if _varies(node):
             return self.translated[node]
-        shape = [self.num_rows, *_value(node).shape]
+        shape = [self.num_rows, *node.value.shape]
         return self.emit(aten.expand.default, self.translated[node], shape)
 
-    def _reshaped(self, node: fx.Node, shape: Any) -> fx.Node:
+    def _reshaped(self, node: Node, shape: Any) -> Node:
         """Return the translation of `node`, with each row reshaped to `shape`."""
         return self.emit(torch.reshape, self.translated[node], [self.num_rows, *shape])
 
-    def _aligned(self, node: fx.Node, ndim: int) -> fx.Node:
+    def _aligned(self, node: Node, ndim: int) -> Node:
         """Return the translation of `node`, ready to broadcast with rows of `ndim` dimensions."""
-        num_missing = ndim - _value(node).ndim
+        num_missing = ndim - node.value.ndim
         if num_missing <= 0 or not _varies(node):
             return self.translated[node]
         padding = [1] * num_missing
-        return self._reshaped(node, [*padding, *_value(node).shape])
+        return self._reshaped(node, [*padding, *node.value.shape])
 
-    def _directly(self, node: fx.Node) -> fx.Node | None:
+    def _directly(self, node: Node) -> Node | None:
         """Translate `node` without vmap."""
-        op: Any = node.target
-        first: Any = node.args[0]
-        result = _value(node)
+        op = node.target
+        first = node.args[0]
+        result = node.value
         if op is operator.getitem:
             return self.emit(op, self.translated[first], node.args[1])
         packet = op.overloadpacket
@@ -191,95 +190,93 @@ class _Builder:
         if op is aten.sum.default and not node.kwargs:
             return self._sum_of_each_row(first, result.dtype)
         if op is aten.permute.default:
-            order: Any = node.args[1]
+            order = node.args[1]
             shifted_order = [1 + dim % result.ndim for dim in order]
             return self.emit(op, self.translated[first], [0, *shifted_order])
         if op is aten.t.default and result.ndim == 2:
             return self.emit(aten.transpose.int, self.translated[first], 1, 2)
         if op in (aten.mm.default, aten.bmm.default):
-            left, right = fx.map_arg(node.args, self.translated.__getitem__)
+            left, right = (self.translated[operand] for operand in node.args)
             return self.emit(torch.matmul, left, right)
         if op is aten.mv.default and not _varies(first):
-            matrix, vector = fx.map_arg(node.args, self.translated.__getitem__)
+            matrix, vector = (self.translated[operand] for operand in node.args)
             return self.emit(aten.linear.default, vector, matrix)
         if op is aten.linalg_solve_triangular.default and not _varies(first):
             return self._by_one_solve(node)
         if op in (aten.index.Tensor, aten.index_put.default):
             return self._by_fixed_index(node)
-        if torch.Tag.pointwise in op.tags or packet in _BROADCASTING:
+        if traits_of(op).is_pointwise or packet in _BROADCASTING:
             return self._by_broadcasting(node)
         if packet in _ALONG_DIMENSIONS:
             return self._along_dimensions(node)
         return None
 
-    def _sum_of_each_row(self, terms: fx.Node, dtype: torch.dtype) -> fx.Node:
-        dims = list(range(1, _value(terms).ndim + 1))
+    def _sum_of_each_row(self, terms: Node, dtype: torch.dtype) -> Node:
+        dims = list(range(1, terms.value.ndim + 1))
         if not dims:  # to `sum`, no dimensions would mean all of them, the rows too
             return self.emit(Tensor.to, self.translated[terms], dtype)
         return self.emit(torch.sum, self.translated[terms], dims)
 
-    def _by_broadcasting(self, node: fx.Node) -> fx.Node | None:
+    def _by_broadcasting(self, node: Node) -> Node | None:
         """Translate an operation that broadcasts over leading dimensions."""
-        operands = [_value(operand) for operand in node.all_input_nodes]
-        first_result = leaves(_value(node))[0]
+        operands = [operand.value for operand in node.operands]
+        first_result = leaves(node.value)[0]
         ndim = len(first_result.shape)
         # A scalar does not take part in type promotion, but a batch of scalars would.
         dtypes = {operand.dtype for operand in operands} - {torch.bool}
         if len(dtypes) > 1 or max(operand.ndim for operand in operands) != ndim:
             return None
-        op: Any = node.target
-        args, kwargs = fx.map_arg(
-            (node.args, node.kwargs), lambda operand: self._aligned(operand, ndim)
-        )
+        op = node.target
+        args, kwargs = node.arguments(lambda operand: self._aligned(operand, ndim))
         if op is aten.masked_fill.Tensor:
             source, mask, filler = args
             return self.emit(torch.where, mask, filler, source)
         return self.emit(_QUICKER_CALLS.get(op.overloadpacket, op), *args, **kwargs)
 
-    def _along_dimensions(self, node: fx.Node) -> fx.Node | None:
+    def _along_dimensions(self, node: Node) -> Node | None:
         """Translate an operation by shifting the dimensions that it names past the rows."""
-        op: Any = node.target
+        op = node.target
         given = arguments_by_name(op, node.args, node.kwargs)
         dim_names = [name for name in _DIMENSION_NAMES if name in given]
         if not dim_names or given[dim_names[0]] in (None, []):
             return None  # the operation would run along the rows too
-        source = _value(node.all_input_nodes[0])
+        source = node.operands[0].value
         if source.ndim == 0 and op.overloadpacket not in _ADDS_A_DIMENSION:
             return None
-        given = dict(fx.map_arg(given, self._batched))
+        _, given = map_arguments(Node, self._batched, (), given)
         for name in dim_names:
-            given[name] = fx.node.map_aggregate(given[name], _shifted_past_rows)
+            given[name] = map_leaves(_shifted_past_rows, given[name])
         if "input_sizes" in given:
             given["input_sizes"] = [self.num_rows, *given["input_sizes"]]
         args, kwargs = split_arguments(op, given)
         return self.emit(op, *args, **kwargs)
 
-    def _by_fixed_index(self, node: fx.Node) -> fx.Node | None:
+    def _by_fixed_index(self, node: Node) -> Node | None:
         """Translate ``effects[group]`` or its gradient, several times faster than by indexing."""
         given = arguments_by_name(node.target, node.args, node.kwargs)
         source = given["self"]
         index = given["indices"][0]
-        if len(given["indices"]) > 1 or _varies(index) or _value(index).ndim != 1:
+        if len(given["indices"]) > 1 or _varies(index) or index.value.ndim != 1:
             return None
-        if _value(index).dtype != torch.long or (_value(index) < 0).any():
+        if index.value.dtype != torch.long or (index.value < 0).any():
             return None
         if node.target is aten.index.Tensor:
             return self.emit(torch.index_select, self.translated[source], 1, self.translated[index])
-        selected_shape = (len(_value(index)), *_value(source).shape[1:])
-        if not given["accumulate"] or _value(given["values"]).shape != selected_shape:
+        selected_shape = (len(index.value), *source.value.shape[1:])
+        if not given["accumulate"] or given["values"].value.shape != selected_shape:
             return None
         target = self._batched(source)
         addend = self._batched(given["values"])
         return self.emit(torch.index_add, target, 1, self.translated[index], addend)
 
-    def _by_one_solve(self, node: fx.Node) -> fx.Node | None:
+    def _by_one_solve(self, node: Node) -> Node | None:
         """Translate a triangular solve by a data matrix into one solve for all rows.
 
         Multiplying by the inverse would be quicker still, but inaccurate.
         """
-        matrix, right = list[Any](node.args)
-        size = _value(matrix).shape[-1]
-        if _value(matrix).numel() != size**2 or not node.kwargs.get("left", True):
+        matrix, right = node.args
+        size = matrix.value.shape[-1]
+        if matrix.value.numel() != size**2 or not node.kwargs.get("left", True):
             return self._by_broadcasting(node)
         # A X = B is solved as X^T A^T = B^T, with the columns of every B stacked as rows.
         square = self.emit(torch.reshape, self.translated[matrix], [size, size])
@@ -288,18 +285,17 @@ class _Builder:
         stacked = self.emit(torch.reshape, right_transposed, [-1, size])
         options = {**node.kwargs, "upper": not node.kwargs["upper"], "left": False}
         solved = self.emit(torch.linalg.solve_triangular, matrix_transposed, stacked, **options)
-        shape = _value(node).shape
+        shape = node.value.shape
         solved = self.emit(torch.reshape, solved, [self.num_rows, *shape[:-2], shape[-1], size])
         return self.emit(torch.transpose, solved, -1, -2)
 
-    def _mapped(self, node: fx.Node, op: Any, mapper: Callable[..., Any]) -> fx.Node:
+    def _mapped(self, node: Node, op: Any, mapper: Callable[..., Any]) -> Node:
         """Translate `node` by mapping `op` over the rows. `mapper` is called like `torch.vmap`."""
-        operands = node.all_input_nodes
-        arguments = (node.args, node.kwargs)
+        operands = list(dict.fromkeys(node.operands))
 
         def call(*values: Tensor) -> Any:
             value_of = dict(zip(operands, values))
-            args, kwargs = fx.map_arg(arguments, value_of.__getitem__)
+            args, kwargs = node.arguments(value_of.__getitem__)
             results = op(*args, **kwargs)
             # vmap cannot return the None that stands for a gradient not asked for.
             return map_leaves(lambda result: values[0] if result is None else result, results)

@@ -51,8 +51,7 @@ class Scan:
             return step(at_stored_points, option, *inputs)
 
         graph = graph_around(self._callee, caller, examples(function.probes[:1]))
-        returned: Any = graph.output_node().args[0]
-        self._program = LaneProgram(graph, self._callee, num_carried=len(returned[1]))
+        self._program = LaneProgram(graph, self._callee, num_carried=len(graph.outputs[1]))
 
     def audited_on(self, examples: Examples) -> "Scan":
         """Return a copy that shares the program, and takes other examples for its audits."""
