@@ -1,5 +1,6 @@
 """The process-wide settings that a run borrows, and gives back."""
 
+import gc
 import random
 import threading
 from collections.abc import Iterator
@@ -28,6 +29,22 @@ def private_generators(seed: int, device: torch.device | None) -> Iterator[None]
         stack.callback(np.random.set_state, np.random.get_state())
         np.random.seed([seed % 2**32, seed >> 32])  # NumPy takes words of 32 bits
         yield
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """Pause Python's collector of reference cycles, for one call of a model or one pass over it.
+
+    Such work holds thousands of objects until it ends. The collector would take them for lasting
+    ones, and answer by searching the whole process, which takes a tenth of a second each time.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def generator_states() -> object:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..compiler import Limit
+from ..global_state import collection_paused
 from ..potentials.layout import Layout
 from ..potentials.placement import Placement
 from ..potentials.random_observable import RandomObservable
@@ -107,9 +108,12 @@ class Fitted:
         if len(self._points) <= _WORTH_COMPILING:
             limit = Limit("traced", "there are too few draws to repay compiling")
         probes = self.probes.to(placement.dtype or self.probes.dtype)
-        observable = RandomObservable(
-            lambda point: function(self.latents(point)), probes, placement, name, limit
-        )
+
+        @collection_paused()
+        def at_point(point: Tensor) -> Any:
+            return function(self.latents(point))
+
+        observable = RandomObservable(at_point, probes, placement, name, limit)
         observable.audit_at(self._points, self.generator)
         return observable
 

@@ -81,8 +81,8 @@ def _export(
     statistics = {name: values[kept] for name, values in statistics.items()}
 
     def densities(latents: dict[str, Tensor]) -> dict[Any, Tensor]:
-        log_joint = conditionals.log_joint(latents)
-        return {_LOG_JOINT: log_joint, **conditionals.log_likelihoods(latents)}
+        log_joint, log_likelihoods = conditionals.log_densities(latents)
+        return {_LOG_JOINT: log_joint, **log_likelihoods}
 
     groups = {"posterior": fitted.layout.unflatten(draws), "sample_stats": statistics}
     with _unless_it_fails("lp and the log_likelihood group"):

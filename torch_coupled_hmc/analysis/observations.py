@@ -32,8 +32,7 @@ class Observations:
         self._sites = conditionals.sites
         draws = [fitted.latents(probe) for probe in fitted.probes]
         with self._placement.user_code():
-            masks = [conditionals.observed_entries(latents) for latents in draws]
-            self._data = [conditionals.data(latents) for latents in draws]
+            self._data, masks = zip(*map(conditionals.observations, draws))
         self.entries: dict[str, Tensor] = {}
         for name in masks[0]:
             mask_at_each_draw = torch.stack([mask[name] for mask in masks])

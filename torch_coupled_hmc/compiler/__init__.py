@@ -14,7 +14,7 @@ from .audit.witness import Witness
 from .capture.constants import bytes_of
 from .capture.hazards import is_bad_operand
 from .function import BatchedFunction
-from .internals import GAMMA_SAMPLERS
+from .internals import GAMMA_SAMPLERS, without_function_modes
 from .paths import NO_LIMIT, Limit
 from .plain import PlainFunction
 from .steps.compilable import compilable, compiling

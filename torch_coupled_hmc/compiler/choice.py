@@ -51,19 +51,25 @@ class PathChooser:
         self._may_try_inductor = False
         self._seconds_forgone = 0.0
 
-    def trace_at(self, probes: Tensor) -> None:
-        """Start afresh, and take the fastest path that costs nothing to try."""
+    def trace_at(self, probes: Tensor, at_probes: tuple[Tensor, ...] | None = None) -> None:
+        """Start afresh, and take the fastest path that costs nothing to try.
+
+        `at_probes` are the outputs of plain calls at the probes, if the caller has just made them.
+        """
         function = self._function
         function.forget_traces(probes)
         self.seems_random = False
         self._may_trace = True
         self._may_try_inductor = True
         self._enforce_limit()
-        if self.add_branch(probes) and not function.has_one_graph:
+        if self.add_branch(probes, at_probes) and not function.has_one_graph:
             function(probes)  # which traces the branches that the other probes take
 
-    def add_branch(self, points: Tensor) -> bool:
-        """Trace the branch that the first point takes, and return whether that worked."""
+    def add_branch(self, points: Tensor, expected: tuple[Tensor, ...] | None = None) -> bool:
+        """Trace the branch that the first point takes, and return whether that worked.
+
+        Only a first branch may be given the `expected` outputs at the points.
+        """
         function = self._function
         if not (self._may_trace and len(points)):
             return False
@@ -72,7 +78,8 @@ class PathChooser:
         try:
             branch = self._trace(points[0])
             admission.check_constants(function, branch, points)
-            expected = function.plain(points)
+            if expected is None:
+                expected = function.plain(points)
             admission.check_values(function, branch, points, expected)
         except Exception as error:
             # A point with no value says nothing against the other branches.

@@ -31,12 +31,13 @@ class BatchedFunction(BranchedFunction):
         *,
         is_eager: bool = False,
         may_warn: bool = True,
+        at_probes: tuple[Tensor, ...] | None = None,
     ) -> None:
         super().__init__(plain, probes)
         self._num_calls = 0
         self._num_branches_run = 0
         self.chooser = PathChooser(self, limit, is_eager, may_warn)
-        self.chooser.trace_at(probes)
+        self.chooser.trace_at(probes, at_probes)
 
     def __call__(self, points: Tensor, seed: int = 0) -> tuple[Tensor, ...]:
         if not self.branches:

@@ -9,11 +9,14 @@ import importlib
 import operator
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
 
 
 @functools.cache
@@ -74,6 +77,23 @@ class DispatchMode(_TorchMode):
 def _hidden_call() -> Callable[..., Any]:
     """Return a form of `operator.call` that `torch.compile` does not look into."""
     return torch.compiler.disable(lambda function, *args: function(*args))
+
+
+def without_function_modes(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Decorate arithmetic of our own that runs among users' code, so that it runs twice as fast.
+
+    Function modes look at each call of torch, for users' literals, random draws, new tensors and
+    values that leave torch. The function must have none of those that a trace would need to know
+    of. Dispatch modes still record it.
+    """
+    modes_off = find("torch._C", "DisableTorchFunction", nullcontext)
+
+    @functools.wraps(function)
+    def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        with modes_off():
+            return function(*args, **kwargs)
+
+    return call
 
 
 def make_fx(function: Callable[..., Any], **options: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..global_state import collection_paused
 from .capture.hazards import is_bad_operand
 from .capture.recording import PointFunction
 
@@ -44,7 +45,8 @@ class PlainFunction(NamedTuple):
         with self.scope(seed):
             for row in points.isfinite().all(1).nonzero().flatten().tolist():
                 try:
-                    values = self.function(points[row].clone())
+                    with collection_paused():
+                        values = self.function(points[row].clone())
                 except Exception as error:
                     if not (self.is_failure(error) or (is_bad_operand(error) and not is_strict)):
                         raise

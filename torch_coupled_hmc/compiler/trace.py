@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..global_state import collection_paused
 from .capture.recording import ESCAPE_REASON, PointFunction, Untraceable, record
 from .graph import map_arguments
 from .inductor.compiling import TensorProgram
@@ -43,6 +44,7 @@ class Trace:
         row_graph: The graph of one point, which lanes compile.
     """
 
+    @collection_paused()
     def __init__(self, function: PointFunction, point: Tensor) -> None:
         recording = record(function, point)
         folded = with_python_warnings(lambda: fold(recording.graph, point))
@@ -144,7 +146,9 @@ def _widened(widen: Callable[[Tensor], Tensor], op: Callable[..., Any]) -> Calla
     """Return a form of one of the batched graph's operators that takes no float32."""
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        return _call_widened(widen, op, args, kwargs)
+        if kwargs or not all(map(_is_wide, args)):
+            return _call_widened(widen, op, args, kwargs)
+        return op(*args)
 
     def call_watched(*args: Any, **kwargs: Any) -> Any:
         with _Widened(widen):
@@ -152,6 +156,13 @@ def _widened(widen: Callable[[Tensor], Tensor], op: Callable[..., Any]) -> Calla
 
     # A dispatch mode is slow, but nothing else reaches the operations within a mapped one.
     return call_watched if is_mapped(op) else call
+
+
+def _is_wide(argument: object) -> bool:
+    """Return whether it is quick to see that an argument needs no widening."""
+    if type(argument) is Tensor:
+        return argument.dtype is not torch.float32
+    return type(argument) in (int, float)
 
 
 class _Widened(DispatchMode):

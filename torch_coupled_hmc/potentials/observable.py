@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..compiler import NO_LIMIT, BatchedFunction, Limit, PlainFunction
+from ..global_state import collection_paused
 from ..randomness import draw_seed
 from ..user_code.failures import is_numerical_failure
 from .layout import Layout, Point
@@ -50,7 +51,7 @@ class Observable:
         return self.batched(points, seed)[0]
 
     def _evaluate(self, point: Tensor) -> Point:
-        with torch.no_grad():
+        with torch.no_grad(), collection_paused():
             value = self._function(point)
         if isinstance(value, Mapping) and value:
             return {name: self._as_tensor(part, point) for name, part in value.items()}

@@ -33,12 +33,18 @@ class Potential:
     """
 
     def __init__(self, density: Density, probes: Tensor, limit: Limit, is_eager: bool) -> None:
-        _check_deterministic(density, probes)
-        _check_differentiable(density, probes)
+        # These plain calls serve three checks, since each can take as long as a pilot's stage.
+        values, gradients = density.plain(probes)
+        _check_deterministic(density, probes, values)
+        if not gradients.nan_to_num().any():
+            _check_differentiable(density, probes)
         self.density = density
-        self.batched = BatchedFunction(density.plain, probes, limit, is_eager=is_eager)
+        self.batched = BatchedFunction(
+            density.plain, probes, limit, is_eager=is_eager, at_probes=(values, gradients)
+        )
         if self.batched.chooser.seems_random:
-            _check_deterministic(density, probes.repeat(_REPEATS_IF_RANDOM, 1))
+            repeated = probes.repeat(_REPEATS_IF_RANDOM, 1)
+            _check_deterministic(density, repeated, _plain_values(density, repeated, seed=2))
         self.flaw = ""
         self.mended_columns: list[int] = []
         self._attend_to_cuts()
@@ -113,10 +119,21 @@ class Potential:
         warnings.warn(message, SlowPathWarning, stacklevel=2)
 
 
-def _check_deterministic(density: Density, probes: Tensor) -> None:
-    """Raise `ValueError` if two evaluations at one of the probes differ."""
-    first, _ = density.plain(probes, seed=1)
-    second, _ = density.plain(probes, seed=2)
+def _plain_values(density: Density, points: Tensor, seed: int) -> Tensor:
+    """Return the potentials that `density.plain` would, without the time for their gradients."""
+
+    def value(position: Tensor) -> tuple[Tensor]:
+        return (density.potential(position.requires_grad_()).detach(),)
+
+    return density.plain._replace(function=value, shapes=[()])(points, seed)[0]
+
+
+def _check_deterministic(density: Density, probes: Tensor, first: Tensor) -> None:
+    """Raise `ValueError` if a second evaluation at the probes differs from the `first`.
+
+    The first must have had a seed other than 1.
+    """
+    second = _plain_values(density, probes, seed=1)
     tolerance = _REPEATABILITY * torch.finfo(probes.dtype).eps
     differs = ~torch.isclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True)
     if differs.any():

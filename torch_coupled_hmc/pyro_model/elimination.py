@@ -13,6 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..compiler import without_function_modes
+
 # How many structures of a model keep their order of elimination. The number is arbitrary.
 _NUM_CACHED_ORDERS = 16
 
@@ -44,12 +46,13 @@ class Term(NamedTuple):
         """Return the table with an axis for each of `names`, which must include the term's own."""
         num_variables = len(self.names)
         variable_axes = [self.names.index(name) for name in names if name in self.names]
-        batch_axes = range(num_variables, self.table.ndim)
-        sizes = dict(zip(self.names, self.table.shape))
+        shape = self.table.shape
+        sizes = dict(zip(self.names, shape))
         variable_shape = [sizes.get(name, 1) for name in names]
-        batch_shape = self.table.shape[num_variables:]
-        permuted = self.table.permute([*variable_axes, *batch_axes])
-        return permuted.reshape([*variable_shape, *batch_shape])
+        permuted = self.table.permute([*variable_axes, *range(num_variables, len(shape))])
+        if len(names) == num_variables:
+            return permuted
+        return permuted.reshape([*variable_shape, *shape[num_variables:]])
 
     def marginal(self, names: Sequence[str]) -> "Term":
         """Return the term with all variables but `names` summed out."""
@@ -79,6 +82,7 @@ class _Step(NamedTuple):
 class Elimination:
     """The joint distribution that some terms define. Each row of a plate has its own variables."""
 
+    @without_function_modes
     def __init__(self, variables: Mapping[str, Variable], terms: Sequence[Term]) -> None:
         self._variables = variables
         scopes = tuple(term.names for term in terms)
@@ -103,6 +107,7 @@ class Elimination:
         first, *rest = [term.table.sum() for term in self._constants]
         return sum(rest, start=first)
 
+    @without_function_modes
     def log_marginal(self, names: Sequence[str]) -> Term:
         """Return the log probabilities of one variable, or of variables that meet in one term."""
         first = self._first_eliminated(names)

@@ -5,13 +5,15 @@ another computes something else, and nothing raises.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro.poutine import Trace
 from torch import Tensor
 
+from ..compiler import without_function_modes
 from ..exceptions import first_line
+from ..global_state import collection_paused
 from ..user_code.failures import is_numerical_failure
 from .elimination import CrossedPlates, Elimination, Term, Variable
 from .log_probs import log_prob_of
@@ -51,11 +53,12 @@ class Enumerated:
             if size > 1:
                 self.variables[site["name"]] = Variable(size, plates_of(site))
 
+    @without_function_modes
     def term(self, name: str, log_prob: Tensor, event_rank: int = 0) -> Term:
         """Return a site's `log_prob` as a term. Its last `event_rank` axes are not batch axes."""
         num_kept_axes = self.rank + event_rank
-        padding = (1,) * (num_kept_axes - log_prob.ndim)
-        shape = padding + tuple(log_prob.shape)
+        shape = tuple(log_prob.shape)
+        shape = (1,) * (num_kept_axes - len(shape)) + shape
         num_enumerated_axes = len(shape) - num_kept_axes
         enumerated_shape = shape[:num_enumerated_axes]
         kept_shape = shape[num_enumerated_axes:]
@@ -68,8 +71,7 @@ class Enumerated:
                     raise cannot_sum_out(list(self.variables), reason)
                 parent = self._sites_by_id[id_by_axis[axis]]
                 sizes[parent["name"]] = size
-        table = log_prob.reshape((*sizes.values(), *kept_shape))
-        return Term(tuple(sizes), table)
+        return Term(tuple(sizes), log_prob.reshape((*sizes.values(), *kept_shape)))
 
     def eliminate(self, terms: Iterable[Term]) -> Elimination:
         """Return the joint distribution of the discrete sites that these terms define."""
@@ -105,6 +107,7 @@ def failed_with_all_values(names: list[str], error: Exception) -> UnsupportedMod
     return cannot_sum_out(names, reason)
 
 
+@collection_paused()
 def check_enumeration(
     enumerated: Trace, names: list[str], execute: Callable[[dict[str, Tensor]], Trace]
 ) -> set[str]:
@@ -120,6 +123,7 @@ def check_enumeration(
         The names of the sites whose values vary among the executions.
     """
     sites_by_id = _sites_by_id(enumerated, names)
+    tables: dict[str, _Table] = {}
     varying = set()
     for _ in range(_NUM_EXECUTIONS):
         indices: dict[str, Tensor] = {}
@@ -134,26 +138,45 @@ def check_enumeration(
             raise cannot_sum_out(names, "its value decides which sites the model has")
         for site in density_sites(enumerated):
             name = site["name"]
-            _check_site(site, expected[name], sites_by_id, indices)
-            if not _are_close(site["value"], plain.nodes[name]["value"]):
+            if name not in tables:
+                tables[name] = _table_of(site, sites_by_id)
+            _check_site(site, tables[name], expected[name], names, indices)
+            if name not in varying and not _are_close(site["value"], plain.nodes[name]["value"]):
                 varying.add(name)
     return varying
 
 
-def _check_site(
-    site: Site, expected: Tensor, sites_by_id: dict[int, Site], indices: dict[str, Tensor]
-) -> None:
-    """Raise unless the site's enumerated log density, taken at `indices`, is the `expected` one."""
-    discrete_names = [discrete["name"] for discrete in sites_by_id.values()]
+class _Table(NamedTuple):
+    """A site's enumerated log density, and the discrete site on each of its enumerated axes."""
+
+    log_prob: Tensor
+    parents: dict[int, Site]
+
+
+def _table_of(site: Site, sites_by_id: dict[int, Site]) -> _Table:
     try:
         log_prob = log_prob_of(site)
     except (RuntimeError, IndexError, ValueError) as error:
+        discrete_names = [discrete["name"] for discrete in sites_by_id.values()]
         raise failed_with_all_values(discrete_names, error) from error
 
     parents = {}
     for axis, site_id in site["infer"].get("_dim_to_id", {}).items():
         if log_prob.ndim >= -axis and log_prob.shape[axis] > 1:
             parents[axis] = sites_by_id[site_id]
+    return _Table(log_prob, parents)
+
+
+@without_function_modes
+def _check_site(
+    site: Site,
+    table: _Table,
+    expected: Tensor,
+    discrete_names: list[str],
+    indices: dict[str, Tensor],
+) -> None:
+    """Raise unless the site's enumerated log density, taken at `indices`, is the `expected` one."""
+    log_prob, parents = table
     for axis, parent in parents.items():
         index = indices[parent["name"]]
         _check_plates(site, parent, index)
@@ -184,6 +207,8 @@ def _are_close(first: Any, second: Any) -> bool:
     """Return whether two tensors have one shape, and equal values but for rounding."""
     if first.shape != second.shape:
         return False
+    if first is second or (first.dtype == second.dtype and torch.equal(first, second)):
+        return True  # as is usual, and ten times quicker to find
     atol = 0
     if first.is_floating_point():
         atol = _ABSOLUTE_OVER_RELATIVE_TOLERANCE * torch.finfo(first.dtype).eps ** 0.5

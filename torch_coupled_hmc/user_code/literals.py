@@ -8,13 +8,18 @@ from torch.overrides import TorchFunctionMode
 
 from ..trees import tensors
 
+_CONSTRUCTORS = (torch.tensor, torch.as_tensor)
+
 
 class DifferentiableLiterals(TorchFunctionMode):
     """Makes `torch.tensor` and `torch.as_tensor` stack the floating-point tensors in their data."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # Each call of torch comes here, and so does each look at a tensor's shape.
+        if not kwargs and func not in _CONSTRUCTORS:
+            return func(*args)
         kwargs = kwargs or {}
-        if func in (torch.tensor, torch.as_tensor) and args:
+        if func in _CONSTRUCTORS and args:
             data = args[0]
             floating = [tensor for tensor in tensors(data) if tensor.is_floating_point()]
             keeps_gradient = func is torch.as_tensor and isinstance(data, Tensor)

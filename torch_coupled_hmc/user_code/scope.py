@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from ..global_state import GLOBAL_STATE_LOCK, private_generators
 from .guarding import guarded_distributions
 from .literals import DifferentiableLiterals
+from .shapes import quick_broadcast_shapes
 
 
 @contextmanager
@@ -31,6 +32,7 @@ def user_scope(
         stack.enter_context(private_generators(seed, device))
         stack.enter_context(_without_validation())
         stack.enter_context(guarded_distributions())
+        stack.enter_context(quick_broadcast_shapes())
         stack.enter_context(pyro.poutine.block())
         if parameters is not None:
             stack.enter_context(pyro.get_param_store().scope(parameters))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...global_state import collection_paused
 from ..graph import among_arguments
 from ..internals import DispatchMode, unwatched
 
@@ -39,7 +40,7 @@ class Snapshot(NamedTuple):
 def constants_of(function: Callable[[Tensor], object], point: Tensor) -> Constants:
     """Call the function at the point, and return what its operations took from outside."""
     point = point.clone()
-    with _Collector(point) as collector:
+    with collection_paused(), _Collector(point) as collector:
         function(point)
     return collector.constants
 

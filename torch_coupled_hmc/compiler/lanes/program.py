@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...global_state import collection_paused
 from ..graph import Graph
 from .assembly import Unsupported
 from .library import library
@@ -41,6 +42,7 @@ class LaneProgram:
         work: A measure of the time that one step takes.
     """
 
+    @collection_paused()
     def __init__(
         self, graph: Graph, callee: "LaneProgram | None" = None, num_carried: int = 0
     ) -> None:

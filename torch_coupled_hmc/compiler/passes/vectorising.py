@@ -43,7 +43,9 @@ _ALONG_DIMENSIONS = {
     aten._log_softmax_backward_data,
     aten._softmax,
     aten._softmax_backward_data,
+    aten.all,
     aten.amax,
+    aten.any,
     aten.cat,
     aten.cumprod,
     aten.cumsum,
@@ -55,6 +57,7 @@ _ALONG_DIMENSIONS = {
     aten.logsumexp,
     aten.max,
     aten.mean,
+    aten.movedim,
     aten.scatter,
     aten.scatter_add,
     aten.select,
@@ -74,7 +77,7 @@ _ALONG_DIMENSIONS = {
 _ADDS_A_DIMENSION = (aten.stack, aten.unsqueeze, aten.select_backward)
 # The smallest batch that does not broadcast.
 _TRIAL_ROWS = 2
-_DIMENSION_NAMES = ("dim", "dims", "dim0", "dim1", "dim2")
+_DIMENSION_NAMES = ("dim", "dims", "dim0", "dim1", "dim2", "source", "destination")
 # The same operations, at half the cost of a call.
 _QUICKER_CALLS = {
     getattr(aten, name): getattr(torch, name)
@@ -189,6 +192,10 @@ class _Builder:
             return self.emit(op, self._aligned(first, result.ndim), [self.num_rows, *result.shape])
         if op is aten.sum.default and not node.kwargs:
             return self._sum_of_each_row(first, result.dtype)
+        if op in (aten.any.default, aten.all.default):
+            return self.emit(packet.dim, self._reshaped(first, [first.value.numel()]), 1)
+        if op is aten.to.device:
+            return self.emit(op, self.translated[first], *node.args[1:], **node.kwargs)
         if op is aten.permute.default:
             order = node.args[1]
             shifted_order = [1 + dim % result.ndim for dim in order]
@@ -256,18 +263,28 @@ class _Builder:
         given = arguments_by_name(node.target, node.args, node.kwargs)
         source = given["self"]
         index = given["indices"][0]
-        if len(given["indices"]) > 1 or _varies(index) or index.value.ndim != 1:
+        if len(given["indices"]) > 1 or _varies(index) or index.value.ndim == 0:
             return None
         if index.value.dtype != torch.long or (index.value < 0).any():
             return None
+        is_flat = index.value.ndim == 1
+        flat_index = self.translated[index]
+        if not is_flat:
+            flat_index = self.emit(torch.flatten, flat_index)
+        entry_shape = source.value.shape[1:]
+        selected_shape = (*index.value.shape, *entry_shape)
         if node.target is aten.index.Tensor:
-            return self.emit(torch.index_select, self.translated[source], 1, self.translated[index])
-        selected_shape = (len(index.value), *source.value.shape[1:])
+            selected = self.emit(torch.index_select, self.translated[source], 1, flat_index)
+            if is_flat:
+                return selected
+            return self.emit(torch.reshape, selected, [self.num_rows, *selected_shape])
         if not given["accumulate"] or given["values"].value.shape != selected_shape:
             return None
         target = self._batched(source)
         addend = self._batched(given["values"])
-        return self.emit(torch.index_add, target, 1, self.translated[index], addend)
+        if not is_flat:
+            addend = self.emit(torch.flatten, addend, 1, index.value.ndim)
+        return self.emit(torch.index_add, target, 1, flat_index, addend)
 
     def _by_one_solve(self, node: Node) -> Node | None:
         """Translate a triangular solve by a data matrix into one solve for all rows.

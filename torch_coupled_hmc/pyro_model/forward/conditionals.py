@@ -9,6 +9,8 @@ import torch
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
+from ...compiler import without_function_modes
+from ...global_state import collection_paused
 from .. import enumeration, log_probs, sites
 from ..density import ModelCall
 from ..elimination import Elimination, Term
@@ -112,24 +114,26 @@ class Conditionals:
                 drawn[name] = support[self._over_batch(name, indices[name])]
         return drawn
 
-    def log_joint(self, values: Values) -> Tensor:
-        """Return the log joint density as Pyro defines it, with the discrete sites summed out."""
-        enumerated = self._enumerate(values)
-        terms = [self._term(enumerated, name) for name in self._counted]
-        return enumerated.eliminate(terms).total
+    def log_densities(self, values: Values) -> tuple[Tensor, dict[str, Tensor]]:
+        """Return the log joint density, and the log likelihood of each observation by site.
 
-    def log_likelihoods(self, values: Values) -> dict[str, Tensor]:
-        """Return the log likelihood of each observation, by site.
-
-        Where discrete sites join observations, each one's likelihood is given all the others.
+        The joint density is as Pyro defines it, with the discrete sites summed out. Where those
+        join observations, each one's likelihood is given all the others.
         """
         enumerated = self._enumerate(values)
+        terms = {name: self._term(enumerated, name) for name in self._counted}
+        log_joint = enumerated.eliminate(terms.values()).total
+        return log_joint, self._log_likelihoods(enumerated, terms)
+
+    def _log_likelihoods(
+        self, enumerated: Enumerated, whole_terms: dict[str, Term]
+    ) -> dict[str, Tensor]:
         pointwise_terms = {}
         terms = []
         for name in self._counted:
             site = enumerated.trace.nodes[name]
             if not sites.is_data(site):
-                terms.append(self._term(enumerated, name))
+                terms.append(whole_terms[name])
                 continue
             split_rank = log_probs.split_rank(site)
             log_prob = log_probs.pointwise_log_prob(site).double()
@@ -147,26 +151,27 @@ class Conditionals:
         return log_likelihoods
 
     def pointwise_shape(self, name: str) -> torch.Size:
-        """Return the shape of a site's `log_likelihoods`."""
+        """Return the shape of a site's log likelihoods."""
         return self._pointwise_shapes[name]
 
-    def observed_entries(self, values: Values) -> dict[str, Tensor]:
-        """Return the entries of each site's data that some value of the discrete sites unmasks."""
-        enumerated = self._enumerate(values)
+    @collection_paused()
+    def observations(self, values: Values) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Return each site's data, and its entries that some value of the discrete sites unmasks.
+
+        Data that depend on a discrete site have an axis for it.
+        """
+        trace = self._enumerate(values).trace
+        data = {}
         entries = {}
         for name, shape in self._pointwise_shapes.items():
-            is_observed = log_probs.observed_entries(enumerated.trace.nodes[name])
+            data[name] = trace.nodes[name]["value"].detach()
+            is_observed = log_probs.observed_entries(trace.nodes[name])
             if is_observed is None:
                 is_observed = torch.ones((), dtype=torch.bool)
             while is_observed.ndim > len(shape):
                 is_observed = is_observed.any(0)
             entries[name] = is_observed.expand(shape)
-        return entries
-
-    def data(self, values: Values) -> dict[str, Tensor]:
-        """Return the observed values. Any that depend on a discrete site have an axis for it."""
-        trace = self._enumerate(values).trace
-        return {name: trace.nodes[name]["value"].detach() for name in self._pointwise_shapes}
+        return data, entries
 
     @functools.cached_property
     def _pointwise_shapes(self) -> dict[str, torch.Size]:
@@ -253,6 +258,7 @@ class Conditionals:
         return _reshaped(table, sites.batch_shape_of(self.sites[name]))
 
 
+@without_function_modes
 def _given_the_rest(pointwise: Term, joint: Elimination) -> Tensor:
     """Return the log likelihood of each observation in `pointwise`, given all the others.
 
@@ -268,6 +274,7 @@ def _given_the_rest(pointwise: Term, joint: Elimination) -> Tensor:
     return -weighted_inverses.marginal(names=()).table
 
 
+@without_function_modes
 def _floored(term: Term) -> Term:
     """Return the term, with no entry more than `_DEEPEST_TERM` below the best one of its row."""
     if not term.names:
