@@ -64,6 +64,7 @@ def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
     if source == "wheel":
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, location], check=True)
         location = next(tmp_path.glob("*.whl"))
+        assert "-py3-none-" in location.name and not location.name.endswith("-any.whl")
     subprocess.run([*pip, "install", "--no-deps", "-t", tmp_path / "site", location], check=True)
     program = (
         "from torch_coupled_hmc import targets as t\n"
@@ -76,3 +77,4 @@ def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
     assert printed.split()[-3:] == ["126", "2", "1000"]
     assert (tmp_path / "site" / "torch_coupled_hmc" / "py.typed").exists()
     assert (tmp_path / "site" / "torch_coupled_hmc" / "compiler/lanes/kernels.cpp").exists()
+    assert list((tmp_path / "site" / "torch_coupled_hmc").glob("compiler/lanes/kernels-*.so"))

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
-from torch.fx.immutable_collections import immutable_dict, immutable_list
 
 # By exact type, since a subclass may not be rebuilt from its items.
-_SEQUENCES = {tuple, list, deque, immutable_list}
-_MAPPINGS = {dict, OrderedDict, defaultdict, immutable_dict}
+_SEQUENCES = {tuple, list, deque}
+_MAPPINGS = {dict, OrderedDict, defaultdict}
 
 
 def _is_sequence(tree: object) -> bool:
@@ -37,7 +36,7 @@ def tensors(tree: Any) -> list[Tensor]:
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     """Return a tree of the same structure, with `function` applied to each leaf."""
     if type(tree) in _MAPPINGS:
-        mapped = {} if isinstance(tree, immutable_dict) else copy.copy(tree)
+        mapped = copy.copy(tree)
         mapped.update({key: map_leaves(function, branch) for key, branch in tree.items()})
         return mapped
     if not _is_sequence(tree):

@@ -207,9 +207,12 @@ def test_a_bernoulli_likelihood_and_its_gradient_share_one_exponential():
 
 
 def test_without_a_compiler_the_run_goes_on(tmp_path):
-    program = (
-        "from tests.helpers import *\nprint(quick(fixed(gaussian, jit_compile=True)).run().path)"
-    )
+    program = f"""
+from tests.helpers import *
+from torch_coupled_hmc.compiler.lanes import library
+library._FOLDER = library.Path({str(tmp_path)!r})  # which holds no installed kernels
+print(quick(fixed(gaussian, jit_compile=True)).run().path)
+"""
     hidden = {"CXX": str(tmp_path / "no-compiler"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
     finished = subprocess.run(
         [sys.executable, "-c", program], env=os.environ | hidden, capture_output=True, text=True

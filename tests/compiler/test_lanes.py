@@ -12,7 +12,7 @@ from tests.compiler.test_compiled import data_and_metric, run
 from tests.helpers import fixed, gaussian, normal_init
 from tests.internals import problem_of
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS
-from torch_coupled_hmc.compiler.lanes import library
+from torch_coupled_hmc.compiler.lanes import building, library
 from torch_coupled_hmc.dynamics.metric import DiagonalMetric, LowRankMetric
 
 pytestmark = pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning")
@@ -149,18 +149,23 @@ def test_factoring_keeps_the_values_of_generated_sums(seed):
     torch.testing.assert_close(potential(points), (values, gradients))
 
 
-NARROWER = [f"{library._FLAG_CHOICES[1]} -mno-{name}" for name in ("avx512f", "avx")]
-
-
-@pytest.mark.parametrize("flags", [*library._FLAG_CHOICES[1:], *NARROWER * library._IS_X86])
-def test_the_portable_builds_agree(flags, monkeypatch):
+@pytest.mark.parametrize(
+    ("instruction_set", "choice"),
+    [(name, 0) for name in building.INSTRUCTION_SETS] + [(None, 0), (None, 1), ("baseline", 2)],
+)
+def test_all_builds_agree(instruction_set, choice, monkeypatch, tmp_path):
     def function(x):
         names = "groups", "data products", "varying products", "factorisations", "maxima"
         return sum(FUNCTIONS[name](x) for name in names)
 
+    if instruction_set not in (None, *library._instruction_sets(library.library())):
+        pytest.skip("This processor cannot run it.")
     points = torch.randn(19, 50)
     expected = potential_of(function)(points)
-    monkeypatch.setattr(library, "_FLAG_CHOICES", [flags])
+    flags = building.INSTRUCTION_SETS.get(instruction_set, building.THIS_PROCESSOR)
+    monkeypatch.setattr(building, "THIS_PROCESSOR", flags)
+    monkeypatch.setattr(building, "_FLAG_CHOICES", building._FLAG_CHOICES[choice:])
+    monkeypatch.setattr(library, "_FOLDER", tmp_path)
     monkeypatch.setattr(library, "_built", functools.cache(library._built.__wrapped__))
     potential = potential_of(function)
     assert potential.batched.is_in_lanes, potential.batched.refusals.reasons

@@ -10,6 +10,7 @@ from tests.helpers import fixed, gaussian, normal_init, quick, standard_model
 from tests.internals import problem_of
 from torch_coupled_hmc import CoupledMetropolisHMC, CoupledMultinomialHMC, SlowPathWarning
 from torch_coupled_hmc.compiler import Limit
+from torch_coupled_hmc.compiler.lanes import library
 from torch_coupled_hmc.compiler.lanes.program import LaneProgram
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
@@ -59,6 +60,7 @@ def test_each_reason_is_logged_once(function, options, reason, log):
 
 
 def test_a_missing_compiler_is_logged_and_kept(log, monkeypatch, tmp_path):
+    monkeypatch.setattr(library, "_FOLDER", tmp_path)  # which holds no installed kernels
     monkeypatch.setenv("CXX", str(tmp_path / "none"))
     function = problem_of(fixed(gaussian, jit_compile=None), init=normal_init(2)).potential.batched
     assert function.path == "traced" and "C++ compiler" in function.refusals.reasons["lanes"]
