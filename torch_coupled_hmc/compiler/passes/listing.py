@@ -35,7 +35,7 @@ class Listing:
     def function(self, wrap: Callable[[Function], Function] = lambda op: op) -> Function:
         """Return the function, in which ``wrap(op)`` stands for each operator."""
         operators = {name: wrap(op) for op, name in self._operators.items()}
-        namespace = {"__name__": __name__, **self._constants, **self._objects, **operators}
+        namespace = {**self._constants, **self._objects, **operators}
         exec(self._code, namespace)
         return namespace.pop("run")
 
