@@ -83,6 +83,12 @@ def test_float64_reaches_constants_conversions_and_mapped_operations():
     torch.testing.assert_close(trace.in_float64(points)[0], expected, rtol=1e-13, atol=1e-13)
 
 
+def test_float32_points_are_widened_like_constants():
+    points = torch.randn(4, 6, dtype=torch.float32)
+    (found,) = trace_of(torch.neg, torch.float32).in_float64(points, lambda x: 2 * x.double())
+    assert torch.equal(found, -2 * points.double())
+
+
 def test_a_value_is_freed_after_its_last_use():
     made = []
 

@@ -122,7 +122,12 @@ class Trace:
     def in_float64(
         self, points: Tensor, widen: Callable[[Tensor], Tensor] = Tensor.double
     ) -> tuple[Tensor, ...]:
-        """Return the outputs of the same graph, with `widen` applied to its float32 constants."""
+        """Return the outputs of the same graph, with `widen` applied to each float32 tensor.
+
+        Those are the constants, and the points themselves.
+        """
+        if points.dtype is torch.float32:
+            points = widen(points)
         graph = self._listing.function(functools.partial(_widened, widen))
         return self.in_chunks(lambda chunk: self.outputs_from(graph(chunk)), points.double())
 
