@@ -1,1 +1,1 @@
-"""Rewrite a recorded graph: fold its constants, and then vectorise it over rows."""
+"""Rewrite a recorded graph: fold its constants, vectorise it over rows, and write it as Python."""
