@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from ..compiler import AffineUses, BatchedFunction, Limit
 from ..global_state import exact_arithmetic
 from ..potentials import roles
 from ..potentials.centring import Centring
@@ -16,7 +17,7 @@ from ..potentials.observable import Observable
 from ..potentials.potential import Potential
 from ..potentials.recipe import Recipe
 from ..potentials.warp import Warp, WarpedDensity
-from ..pyro_model.recentring import CentredDensity, parents_at
+from ..pyro_model.recentring import CentredDensity, can_take, parents_at, rescalings_of
 from ..randomness import Stream, derive_seed, make_generator
 from .densities import density_of, starts_of
 from .limits import PathLimits
@@ -84,11 +85,20 @@ class Problem:
         return self._recent_charts[-1]
 
     @functools.cached_property
+    def _rescalings(self) -> AffineUses:
+        traced = self.potential.batched
+        if self.limits.by_role.get(roles.POTENTIAL) == "loop":
+            # A stored centring may need the graph. Any graph gives a valid change of variables.
+            limit = Limit("traced", "only its graph is needed")
+            traced = BatchedFunction(self.density.plain, self.probes, limit, may_warn=False)
+        return rescalings_of(self.density, traced)
+
+    @functools.cached_property
     def parents(self) -> Observable | None:
         """`recentring.parents_at`, if there is a site to recentre."""
-        if not self.density.centrable_names:
+        if not (self.density.centrable_names or self._rescalings.names):
             return None
-        function = functools.partial(parents_at, self.density)
+        function = functools.partial(parents_at, self.density, self._rescalings)
         return self._observable(function, "The centring", roles.CENTRING, self.probes)
 
     @functools.cached_property
@@ -115,13 +125,13 @@ class Problem:
         parents = None
         if centring is not None:
             parents = self.parents
-            if parents is None:
+            if parents is None or not can_take(density, self._rescalings, centring):
                 raise ValueError(
-                    "These settings recentre sites that this model lacks. Leave settings out, to "
-                    "tune afresh."
+                    "These settings recentre sites that this model lacks, or now uses in another "
+                    "way. Leave settings out, to tune afresh."
                 )
             probes = centring.from_own(probes, parents(probes))
-            density = CentredDensity(density, centring)
+            density = CentredDensity(density, self._rescalings, centring)
         if warp is not None:
             probes = warp.inverse(probes)
             density = WarpedDensity(density, warp)

@@ -122,6 +122,8 @@ FEW_VALUES_TRIED = 16
 # Arbitrary: work that nobody would notice.
 UNNOTICEABLE_SECONDS = 0.02
 MAX_UNNOTICEABLE_GRADIENTS = 2**16
+# Measured: what a run spends on each coordinate for each gradient, apart from the model itself.
+SECONDS_PER_COORDINATE = 1e-8
 # Arbitrary: what a default run may take, its pilot included, and the part that the pilot cannot
 # use up. The number of pairs is a released default.
 DEFAULT_NUM_PAIRS = 256
@@ -290,14 +292,28 @@ SCOUT_FRACTIONS = (0.03, 0.2, 1)
 
 # Arbitrary: each change of coordinates means tracing the model again.
 FIRST_RECENTRING_WINDOW = 1
-MAX_RECENTRINGS = 4
-# Arbitrary: in log standard deviations, summed over a site. Less is not worth that tracing.
+MAX_RECENTRINGS = 8
+# Arbitrary: in log standard deviations, summed over a site. Less is not worth that tracing. Each
+# change multiplies it, so that noise does not keep the chains from settling.
 WORTHWHILE_CENTRING_GAIN = 0.15
+CENTRING_GAIN_GROWTH = 2
+# Measured: on crossed effects and sparse regressions. An effect is nearly linear in a scale whose
+# standard deviation is under this fraction of it, and the metric then does as well.
+LEAST_ADAPTED_VARIATION = 0.15
+# Arbitrary: what adaptive centring must gain beyond that, as it makes each gradient cost more.
+ADAPTIVE_CENTRING_HANDICAP = 0.3
 # Arbitrary: weights lie on a grid from 0 to 1. Rows are thinned towards so many numbers.
 CENTRING_INTERVALS = 20
 CENTRING_ELEMENTS = 2**20
 ENOUGH_CENTRING_ROWS = 128
 MIN_CENTRING_ROWS = 16
+# Arbitrary: in standard deviations of an effect, the change by which its curvature is measured.
+EFFECT_NUDGE = 0.1
+# Measured: how much all other effects bear on one, over its own curvature. It is 2 in a sparse
+# regression with two columns for each row, and 40 in a random walk of 2,000 steps.
+ENTANGLEMENT = 8
+# Arbitrary: the parts of that curvature which are tried for adaptive centring.
+CURVATURE_FRACTIONS = (1, 1 / 2, 1 / 4, 1 / 16)
 # Derived: sqrt(2), for a Laplace distribution of unit scale.
 LAPLACE_SD = 1.4
 # Arbitrary: in squared nats, the energy error that softened kinks may add; and the part of its
@@ -378,6 +394,12 @@ DIMENSIONS_PER_MODE_CHAIN = 2
 MODE_CHAINS_ON_THE_LOOP_PATH = 8
 MODE_WINDOWS = 3
 MODE_NUM_STEPS = 6
+# Measured: on the tails of scales in hierarchies of 300 to 400 dimensions. Chains go on while a
+# window moves a median by so many standard deviations, or their mean potential by this margin.
+MODE_NUM_STEPS_IF_HIGH = 12
+MAX_MODE_WINDOWS = 10
+SLIDING_SDS = 1.0
+SLIDING_FALL = Margin(0, 0.3)
 # Arbitrary: chains that end in more basins than this lie along one curved ridge.
 MAX_PARTS_OF_A_MODE = 4
 # Arbitrary: a part is fitted if this fraction of its chains stay in it.
@@ -697,6 +719,10 @@ MAX_BATCHES = 8
 FORGETFUL_RATIO = 0.3
 # Arbitrary: one chain dominates the variance of a square, if it gives this fraction of it.
 DOMINANT_FRACTION = 0.5
+# Arbitrary: the elements by which a site's tails are judged.
+TAIL_ELEMENTS_JUDGED = 64
+# Derived: median absolute deviations in the standard deviation of a Gaussian.
+TAMED_WIDTHS = 1.5
 # Arbitrary: a variance under this fraction of the mean square is rounding error.
 CONSTANT_VARIANCE = 1e-9
 # Arbitrary: small enough for the values of h along some trajectories to stay in the CPU's cache.
