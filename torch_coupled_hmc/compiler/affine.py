@@ -5,13 +5,15 @@ graph, so that they can be evaluated without the function.
 """
 
 import operator
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
 from .branches import BranchedFunction
+from .graph import Graph, Node
 from .internals import aten
 
 # They copy elements of their first argument, and compute nothing.
@@ -73,7 +75,7 @@ class _Chain(NamedTuple):
 class _Place(NamedTuple):
     """How far a search has come: to `node`, whose entries stem from the columns in `sources`."""
 
-    node: fx.Node
+    node: Node
     sources: Any
     chain: _Chain | None  # None until the first arithmetic
 
@@ -95,7 +97,7 @@ class AffineUses:
     ) -> None:
         self._parts = parts
         self._chains: dict[str, list[_Chain]] = {}
-        self._nodes: list[fx.Node] = []
+        self._nodes: list[Node] = []
         branch = function.sole_branch
         if branch is not None and parts:
             graph = branch.trace.row_graph
@@ -105,21 +107,21 @@ class AffineUses:
                 self._chains = _Search(graph, [*barred, *scaled.values()]).chains_of(scaled)
             steps = [step for site in self._chains.values() for one in site for step in one.steps]
             needed = _ancestors(step.operand for step in steps)
-            self._nodes = [node for node in graph.nodes if node in needed]
+            self._nodes = [node for node in graph.inputs + graph.nodes if node in needed]
         self.names = list(self._chains)
 
     def __call__(self, point: Tensor) -> dict[str, Affine]:
         """Return flat coefficients. A column that is not scaled has shift 0 and factor 1."""
-        values: dict[fx.Node, Any] = {}
+        values: dict[Node, Any] = {}
         for node in self._nodes:
-            if node.op == "call_function":
-                args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
-                values[node] = node.target(*args, **kwargs)  # type: ignore[operator]
+            if node.target is not None:
+                args, kwargs = node.arguments(values.__getitem__)
+                values[node] = node.target(*args, **kwargs)
             else:
-                values[node] = point if node.op == "placeholder" else node.meta["value"]
+                values[node] = node.value if node.is_constant else point
         return {name: self._of_part(name, values, point) for name in self.names}
 
-    def _of_part(self, name: str, values: Mapping[fx.Node, Any], like: Tensor) -> Affine:
+    def _of_part(self, name: str, values: Mapping[Node, Any], like: Tensor) -> Affine:
         part = self._parts[name]
         chains = self._chains[name]
         pieces = [_coefficients(chain, values, like) for chain in chains]
@@ -132,11 +134,11 @@ class AffineUses:
         return Affine(*(torch.cat(field)[places] for field in zip(*pieces)))
 
 
-def _coefficients(chain: _Chain, values: Mapping[fx.Node, Any], like: Tensor) -> Affine:
+def _coefficients(chain: _Chain, values: Mapping[Node, Any], like: Tensor) -> Affine:
     shift = None  # for a zero, which then needs no arithmetic
     factor = like.new_ones(1)
     for op, is_second, operand, entries in chain.steps:
-        if isinstance(operand, fx.Node):
+        if isinstance(operand, Node):
             operand = values[operand].reshape(-1).to(like)
             operand = operand if entries is None else operand[entries]
         if op in _PRODUCTS:
@@ -156,11 +158,15 @@ def _coefficients(chain: _Chain, values: Mapping[fx.Node, Any], like: Tensor) ->
 class _Search:
     """Follows columns of the point through the part of a graph that gives its first output."""
 
-    def __init__(self, graph: fx.Graph, barred: Sequence[range]) -> None:
-        outputs: Any = graph.output_node().args[0]
-        self._relevant = _ancestors(outputs[:1])
-        (self._point,) = graph.find_nodes(op="placeholder")
-        point = self._point.meta["value"]
+    def __init__(self, graph: Graph, barred: Sequence[range]) -> None:
+        self._relevant = _ancestors(graph.outputs[:1])
+        self._users: dict[Node, list[Node]] = defaultdict(list)
+        for node in graph.nodes:
+            if node in self._relevant:
+                for operand in dict.fromkeys(node.operands):
+                    self._users[operand].append(node)
+        (self._point,) = graph.inputs
+        point = self._point.value
         self._columns = torch.arange(len(point), device=point.device)
         is_barred = torch.zeros_like(self._columns, dtype=torch.bool)
         for span in barred:
@@ -178,9 +184,9 @@ class _Search:
                 found.setdefault(name, []).append(chain)
         return found
 
-    def _dependants(self, graph: fx.Graph, is_barred: Tensor) -> set[fx.Node]:
+    def _dependants(self, graph: Graph, is_barred: Tensor) -> set[Node]:
         """Return the nodes that depend on a barred column."""
-        marks: dict[fx.Node, Any] = {self._point: is_barred}  # for those that only move columns
+        marks: dict[Node, Any] = {self._point: is_barred}  # for those that only move columns
         tainted = {self._point}
         for node in graph.nodes:
             if node not in self._relevant:
@@ -189,7 +195,7 @@ class _Search:
                 marks[node] = _moved(node, marks[node.args[0]])
                 if not isinstance(marks[node], Tensor) or marks[node].any():
                     tainted.add(node)
-            elif not tainted.isdisjoint(node.all_input_nodes):
+            elif not tainted.isdisjoint(node.operands):
                 tainted.add(node)
         return tainted
 
@@ -205,7 +211,7 @@ class _Search:
             node, sources, chain = place
             is_sought = chain is not None or _part_holding(sources, parts) is not None
             is_scaled = chain is not None and chain.is_scaled
-            users = [user for user in node.users if user in self._relevant]
+            users = self._users[node]
             onward: list[_Place] = []
             for user in [] if is_scaled and len(users) > 1 else users:
                 if _only_moves(user, node):
@@ -219,7 +225,7 @@ class _Search:
                 last = max(n for n, step in enumerate(chain.steps) if _varies(step.operand))
                 yield chain._replace(steps=chain.steps[: last + 1])
 
-    def _through(self, user: fx.Node, place: _Place) -> list[_Place]:
+    def _through(self, user: Node, place: _Place) -> list[_Place]:
         """Return the place after `user`, in a list that is empty unless that is an affine step."""
         node, sources, chain = place
         if user.target not in _SUMS | _PRODUCTS or user.kwargs or len(user.args) != 2:
@@ -231,10 +237,10 @@ class _Search:
         if is_second and user.target is aten.div.Tensor:
             return []
         chain = chain or _Chain(sources.unique(), ())
-        sources = sources.expand(user.meta["value"].shape)
+        sources = sources.expand(user.value.shape)
         entries = None
-        if isinstance(operand, fx.Node) and operand.meta["value"].numel() > 1:
-            entries = _entries(operand.meta["value"], sources, chain.columns)
+        if isinstance(operand, Node) and operand.value.numel() > 1:
+            entries = _entries(operand.value, sources, chain.columns)
             if entries is None:
                 return []
         step = _Step(user.target, is_second, operand, entries)
@@ -262,29 +268,29 @@ def _part_holding(columns: Any, parts: Mapping[str, range]) -> str | None:
     return next((name for name, part in parts.items() if lowest in part and highest in part), None)
 
 
-def _only_moves(user: fx.Node, node: Any) -> bool:
+def _only_moves(user: Node, node: Any) -> bool:
     """Return whether `user` copies elements of `node`, to places that the point does not decide."""
     if user.target not in _MOVES or user.args[0] is not node:
         return False
-    return all(other is node or not _varies(other) for other in user.all_input_nodes)
+    return all(other is node or not _varies(other) for other in user.operands)
 
 
-def _moved(user: fx.Node, labels: Any) -> Any:
+def _moved(user: Node, labels: Any) -> Any:
     """Return `labels`, which are shaped like the first argument, as `user` moves them."""
-    args, kwargs = fx.map_arg((user.args[1:], user.kwargs), lambda node: node.meta["value"])
-    return user.target(labels, *args, **kwargs)  # type: ignore[operator]
+    args, kwargs = user.arguments(lambda node: node.value)
+    return user.target(labels, *args[1:], **kwargs)
 
 
 def _varies(operand: Any) -> bool:
-    return isinstance(operand, fx.Node) and operand.op != "get_attr"
+    return isinstance(operand, Node) and not operand.is_constant
 
 
-def _ancestors(operands: Iterable[Any]) -> set[fx.Node]:
+def _ancestors(operands: Iterable[Any]) -> set[Node]:
     """Return those of the operands that are nodes, and all that they are computed from."""
-    waiting = [operand for operand in operands if isinstance(operand, fx.Node)]
+    waiting = [operand for operand in operands if isinstance(operand, Node)]
     found = set(waiting)
     while waiting:
-        new = [node for node in waiting.pop().all_input_nodes if node not in found]
+        new = [node for node in waiting.pop().operands if node not in found]
         found.update(new)
         waiting += new
     return found

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...trees import leaves, tensors
+from ...global_state import collection_paused
+from ..graph import among_arguments
 from ..internals import DispatchMode, unwatched
 
 
@@ -39,7 +40,7 @@ class Snapshot(NamedTuple):
 def constants_of(function: Callable[[Tensor], object], point: Tensor) -> Constants:
     """Call the function at the point, and return what its operations took from outside."""
     point = point.clone()
-    with _Collector(point) as collector:
+    with collection_paused(), _Collector(point) as collector:
         function(point)
     return collector.constants
 
@@ -52,15 +53,19 @@ class _Collector(DispatchMode):
 
     def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
         self.constants.operations.append(func)
-        self.constants.checksums.append([self._checksum(leaf) for leaf in leaves((args, kwargs))])
+        operands = among_arguments(object, args, kwargs)
+        self.constants.checksums.append([self._checksum(operand) for operand in operands])
         result = func(*args, **kwargs)
-        self._seen.update({id(tensor): tensor for tensor in tensors(result)})
+        for tensor in among_arguments(Tensor, [result], {}):
+            self._seen[id(tensor)] = tensor
         return result
 
     def _checksum(self, operand: object) -> object:
-        if isinstance(operand, bool | int | float | complex):
+        if id(operand) in self._seen:
+            return None
+        if isinstance(operand, (bool, int, float, complex)):
             return repr(operand)
-        if not isinstance(operand, Tensor) or id(operand) in self._seen:
+        if not isinstance(operand, Tensor):
             return None
         self._seen[id(operand)] = operand
         with unwatched():
