@@ -216,7 +216,8 @@ Colour = enum.StrEnum("Colour", "RED BLUE")
 
 
 @pytest.mark.parametrize(
-    "names", [[("a", 1), ("b", (2, 3))], [*Colour], [*np.array(["a", "b"])], [*np.arange(2)]]
+    "names",
+    [[("a", 1), ("b", (2, 3))], ["a", 1], [*Colour], [*np.array(["a", "b"])], [*np.arange(2)]],
 )
 def test_keys_that_are_not_plain_strings_come_back_from_a_file(names, tmp_path):
     def init(count):

@@ -215,31 +215,48 @@ def network():
     pyro.sample("seen", dist.Normal(fit, 0.03).to_event(1), obs=(2 * inputs[:, 0]).sin())
 
 
+COUNTS = [4.0, 2, 5, 3, 1] * 5 + [0.0, 1, 3, 0, 1] * 7
+
+
 def change_point():
     early, late = (pyro.sample(name, dist.Exponential(0.5)) for name in ("early", "late"))
     day = pyro.sample("day", dist.Uniform(0.0, 60.0))
-    counts = torch.tensor([4.0, 2, 5, 3, 1] * 5 + [0.0, 1, 3, 0, 1] * 7)
     pyro.sample(
         "seen",
         dist.Poisson(torch.where(torch.arange(60) < day, early, late)).to_event(1),
-        obs=counts,
+        obs=torch.tensor(COUNTS),
     )
 
 
 @pytest.mark.thorough
+def test_a_change_point_is_slow_but_gets_its_exact_mean():
+    # Given the day, each rate has a gamma posterior.
+    days, before = torch.arange(1.0, 61), torch.tensor(COUNTS).cumsum(0)
+    log_masses = sum(
+        (total + 1).lgamma() - (total + 1) * (length + 0.5).log()
+        for total, length in ((before, days), (before[-1] - before, 60 - days))
+    )
+    with pytest.warns(ReliabilityWarning, match="disagree"):
+        result = sampler(CoupledMultinomialHMC(change_point)).run()
+    assert_near(result, log_masses.softmax(0) @ (days - 0.5), "day")
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize(
-    ("model", "doubt", "cause"),
+    ("model", "max_steps", "doubt", "cause"),
     [
-        (network, "another mode", "apart in '(first|bias|second)'.*barrier"),
-        (change_point, "disagree", "apart in 'day'.*jumps as 'day'"),
+        (network, None, "another mode", "apart in '(first|bias|second)'.*barrier"),
+        (change_point, 20, "disagree", "apart in 'day'.*jumps as 'day'"),
     ],
 )
-def test_pairs_that_cannot_meet_are_explained_within_the_work_of_nuts(model, doubt, cause):
+def test_pairs_that_do_not_meet_are_explained_within_the_work_of_nuts(
+    model, max_steps, doubt, cause
+):
     with (
         pytest.warns(ReliabilityWarning, match=doubt),
         pytest.raises(ChainsDidNotMeet, match=cause) as caught,
     ):
-        sampler(CoupledMultinomialHMC(model)).run()
+        sampler(CoupledMultinomialHMC(model), max_steps=max_steps).run()
     # Three of Stan's default runs, at its deepest trees.
     assert caught.value.num_gradients < 3 * 8000 * 1023 and caught.value.draws is not None
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -41,6 +41,13 @@ def _as_tuples(value: Any) -> Any:
     return tuple(_as_tuples(item) for item in value) if isinstance(value, list) else value
 
 
+def _sorted(names: Iterable[Any]) -> list[Any]:
+    try:
+        return sorted(names)
+    except TypeError:  # as with strings beside numbers
+        return sorted(names, key=repr)
+
+
 @dataclass(frozen=True)
 class Layout:
     """The names and shapes of a point's parts. `names` is None for a bare tensor."""
@@ -53,7 +60,7 @@ class Layout:
         """Return the layout of a point, leaving out its first `batch_dims` dimensions."""
         if isinstance(point, Tensor):
             return cls(None, (tuple(point.shape[batch_dims:]),))
-        names = tuple(sorted(point) if sort else point)
+        names = tuple(_sorted(point) if sort else point)
         return cls(names, tuple(tuple(point[name].shape[batch_dims:]) for name in names))
 
     @classmethod

@@ -70,8 +70,8 @@ class Potential:
 
     def rounding_error(self, positions: Tensor) -> Tensor:
         """Return about the largest error of `in_float64` at each position."""
-        errors = rounding_error(self.batched, positions)
-        return errors + error_from_constants(self.batched, positions)
+        inputs = self._inputs(positions)
+        return rounding_error(self.batched, inputs) + error_from_constants(self.batched, inputs)
 
     def upper_bound(self, positions: Tensor) -> Tensor:
         """Return the highest that each potential may truly be, in float64; inf if it is unknown.
@@ -97,6 +97,10 @@ class Potential:
         twin = copy.copy(self)
         twin.num_gradients = 0
         return twin
+
+    def _inputs(self, positions: Tensor) -> Tensor:
+        """Return what `batched` takes for these positions."""
+        return positions
 
     def _attend_to_cuts(self) -> None:
         """Warn of any cut gradients, and mend them if they are few."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import MixtureSameFamily
 
-from ..compiler import BatchedFunction, rounding_error
+from ..compiler import BatchedFunction
 from ..potentials.chart import Chart
 from ..potentials.density import Density
 from ..potentials.potential import Potential
@@ -197,9 +197,6 @@ class HeldPotential(Potential):
     def in_float64(self, positions: Tensor) -> Tensor:
         self._whole.num_gradients += len(positions)
         return self.batched.in_float64(self._inputs(positions))
-
-    def rounding_error(self, positions: Tensor) -> Tensor:
-        return rounding_error(self.batched, self._inputs(positions))
 
     def _inputs(self, positions: Tensor) -> Tensor:
         """Return the positions with `values` appended, so that one graph serves all values."""

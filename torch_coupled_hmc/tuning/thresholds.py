@@ -45,6 +45,9 @@ MIXING_PERSISTENCE = 0.5
 STUCK_PERSISTENCE = 0.8
 # Arbitrary: in nats. With rounding errors of this standard deviation, most moves are rejected.
 CRIPPLING_ROUNDING = 1.0
+# Measured: on a negative binomial in float32. A crippling error can show as little as this in one
+# window.
+COARSE_ROUNDING = 0.5
 # Arbitrary: with a wrong gradient the energy error grows with the duration, however fine the steps.
 NUM_STEPS_IF_FLAWED = 4
 # Arbitrary: `Settings.small_share`, the fraction of much smaller steps, where chains would stick.

@@ -47,12 +47,15 @@ def find_relabelling(
             is_parted |= are_parted(potential, points, labels.permuted(points, cycle))
             if 2 * is_parted.sum() > len(best):
                 names = density.layout.names or ["x"]
-                labels = labels._replace(is_odd=_odd_coordinates(potential, labels, points))
+                is_odd = _odd_coordinates(potential, labels, points, heights)
+                labels = labels._replace(is_odd=is_odd)
                 return labels, tuple(str(names[site]) for site in dict(axes))
     return None, ()
 
 
-def _odd_coordinates(potential: Potential, labels: Relabelling, points: Tensor) -> Tensor | None:
+def _odd_coordinates(
+    potential: Potential, labels: Relabelling, points: Tensor, heights: Tensor
+) -> Tensor | None:
     """Return `Relabelling.is_odd`, if negating a label's part of some sites changes nothing."""
     if len(labels.labels) > 1:
         return None
@@ -60,7 +63,6 @@ def _odd_coordinates(potential: Potential, labels: Relabelling, points: Tensor) 
     spans = [span for span in potential.density.layout.spans if span and has_label[span.start]]
     if len(spans) > thresholds.MAX_AXES_TO_COMBINE:
         return None
-    heights = potential.in_float64(points)
     first_negated = torch.arange(labels.num_labels, device=points.device)
     first_negated[0] = labels.num_labels
     for size in range(len(spans), 0, -1):

@@ -23,11 +23,12 @@ class Level(NamedTuple):
     height: float = math.inf  # its median, in the latter half of the window
     is_steady: bool = False  # it is about where it was a window ago
     rounding_sd: float = 0.0  # measured only once the step size has collapsed
-    num_crippled_windows: int = 0  # in a row, in which rounding alone rejected most moves
+    num_coarse_windows: int = 0  # in a row, in which rounding alone rejected many moves
 
     @property
     def is_crippled(self) -> bool:
-        return self.num_crippled_windows >= thresholds.CRIPPLED_WINDOWS
+        is_lasting = self.num_coarse_windows >= thresholds.CRIPPLED_WINDOWS
+        return is_lasting and self.rounding_sd > thresholds.CRIPPLING_ROUNDING
 
 
 class Length(NamedTuple):

@@ -117,8 +117,8 @@ def _next_level(state: WarmupState, healthy: History) -> Level:
         lowest = healthy.potentials[-1].argsort()[: max(thresholds.MIN_ROUNDING_POINTS, count)]
         measured = rounding_sd(state.chart.potential.batched, healthy.positions[-1, lowest])
         sd = measured if is_steady else 0.0  # chains that still fall may leave it behind
-    is_crippled = sd > thresholds.CRIPPLING_ROUNDING
-    return Level(height, is_steady, sd, old.num_crippled_windows + 1 if is_crippled else 0)
+    is_coarse = sd > thresholds.COARSE_ROUNDING
+    return Level(height, is_steady, sd, old.num_coarse_windows + 1 if is_coarse else 0)
 
 
 def _can_lengthen(pilot: PilotContext, state: WarmupState) -> bool:
