@@ -37,6 +37,8 @@ _MOVES = {
 }
 _SUMS = {aten.add.Tensor, aten.sub.Tensor}
 _PRODUCTS = {aten.mul.Tensor, aten.div.Tensor}
+# Arbitrary: more than a formula for one effect has. A recurrence would go on to its last time step.
+_MAX_STEPS = 12
 
 
 class Affine(NamedTuple):
@@ -206,9 +208,15 @@ class _Search:
         chain goes only as far as all that the function does with the value passes through it.
         """
         waiting = [_Place(self._point, self._columns, None)]
+        seen = set()  # or the ways through a recurrence would double at each of its steps
         while waiting:
             place = waiting.pop()
             node, sources, chain = place
+            if chain is not None:
+                key = node, int(chain.columns[0])
+                if key in seen:
+                    continue
+                seen.add(key)
             is_sought = chain is not None or _part_holding(sources, parts) is not None
             is_scaled = chain is not None and chain.is_scaled
             users = self._users[node]
@@ -237,6 +245,9 @@ class _Search:
         if is_second and user.target is aten.div.Tensor:
             return []
         chain = chain or _Chain(sources.unique(), ())
+        # A missing datum may be NaN here, and be masked only later.
+        if len(chain.steps) == _MAX_STEPS or not user.value.isfinite().all():
+            return []
         sources = sources.expand(user.value.shape)
         entries = None
         if isinstance(operand, Node) and operand.value.numel() > 1:

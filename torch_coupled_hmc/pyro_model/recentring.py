@@ -145,7 +145,7 @@ class _Recentre(_Visit):
 
     def __init__(self, density: "CentredDensity", position: Tensor, stops: bool) -> None:
         names = density.site_centrings
-        rescalings = density.rescalings(position)
+        rescalings = {} if density.centring.precision is None else density.rescalings(position)
         super().__init__(density.model, position, names, rescalings, stops)
         self._site_centrings = density.site_centrings
         self.own_values: dict[str, Tensor] = {}
