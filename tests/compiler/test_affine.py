@@ -12,7 +12,7 @@ from torch_coupled_hmc import CoupledMultinomialHMC
 from torch_coupled_hmc.compiler import AffineUses
 
 GROUPS = torch.tensor([2, 0, 0, 3, 1, 2])
-GAPPY = torch.tensor([1, torch.nan, 0, 2], dtype=torch.float64)
+GAPPY = torch.tensor([1, torch.inf, 0, 2], dtype=torch.float64)
 Z, W = range(4), range(4, 8)
 
 
@@ -49,7 +49,7 @@ def zero(a, b):
         (lambda z, w, a, b: (b * z)[GROUPS] * GROUPS.flip(0), zero, lambda a, b: b),
         (lambda z, w, a, b: (b * z)[1:] * a[1:], zero, lambda a, b: b),
         (lambda z, w, a, b: z.view(2, 2).T * a[:2], zero, lambda a, b: a[[0, 0, 1, 1]]),
-        (lambda z, w, a, b: ((b * z - GAPPY) + a).nan_to_num(), zero, lambda a, b: b),
+        (lambda z, w, a, b: ((b * z - GAPPY) + a).clamp(min=-9), zero, lambda a, b: b),
         (lambda z, w, a, b: (b * z).exp() + a * (b * z), zero, lambda a, b: b),
         (
             lambda z, w, a, b: torch.cat([z[:1] * b, z[2:] * a[0]]),

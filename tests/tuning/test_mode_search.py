@@ -102,13 +102,13 @@ def test_in_a_high_dimension_chains_slide_down_a_tail_but_stay_in_a_mode(has_a_m
         """The first coordinate has a standard deviation of 0.2, and a long tail to the left."""
         height = 25 * point[0].exp() - 26 * torch.nn.functional.softplus(point[0] + 3) - point[0]
         if has_a_mode:
-            height = -torch.logaddexp(-height, 50 - (point[0] + 12).square() / 2)
+            height = -torch.logaddexp(-height, 20 - (point[0] + 40).square() / 2)
         return height + gaussian(point[1:])
 
     pilot = pilot_for(potential, 100)
     scales = torch.ones(100).index_fill(0, torch.tensor(0), 0.2)
-    found = torch.randn(1, 100).index_fill(1, torch.tensor(0), -12)
+    found = torch.randn(1, 100).index_fill(1, torch.tensor(0), -40)
     mode = fitting.settle(
         pilot.problem.potential, DiagonalMetric(scales), found, None, pilot.generator
     )
-    assert abs(mode.points[:, 0].median() - (-12 if has_a_mode else 0)) < 0.5
+    assert abs(mode.points[:, 0].median() - (-40 if has_a_mode else 0)) < 0.5

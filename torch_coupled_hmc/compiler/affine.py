@@ -245,7 +245,7 @@ class _Search:
         if is_second and user.target is aten.div.Tensor:
             return []
         chain = chain or _Chain(sources.unique(), ())
-        # A missing datum may be NaN here, and be masked only later.
+        # A missing datum may be NaN or infinite here, and be masked only later.
         if len(chain.steps) == _MAX_STEPS or not user.value.isfinite().all():
             return []
         sources = sources.expand(user.value.shape)
