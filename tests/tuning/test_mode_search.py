@@ -98,17 +98,20 @@ def test_units_that_change_sign_are_one_mode_with_the_exact_means_and_evidence(c
 
 @pytest.mark.parametrize("has_a_mode", [False, True])
 def test_in_a_high_dimension_chains_slide_down_a_tail_but_stay_in_a_mode(has_a_mode):
+    seen = 2**0.5 * torch.special.ndtri(torch.linspace(0.005, 0.995, 99))
+
     def potential(point):
-        """The first coordinate has a standard deviation of 0.2, and a long tail to the left."""
-        height = 25 * point[0].exp() - 26 * torch.nn.functional.softplus(point[0] + 3) - point[0]
+        """A non-centred hierarchy. The logarithm of its scale is near 0, with a long left tail."""
+        log_scale, noise = point[0], point[1:]
+        prior = gaussian(log_scale.exp()) - log_scale
         if has_a_mode:
-            height = -torch.logaddexp(-height, 20 - (point[0] + 40).square() / 2)
-        return height + gaussian(point[1:])
+            prior = -torch.logaddexp(-prior, 20 - gaussian(log_scale + 15))
+        return prior + gaussian(noise) + gaussian(seen - log_scale.exp() * noise)
 
     pilot = pilot_for(potential, 100)
-    scales = torch.ones(100).index_fill(0, torch.tensor(0), 0.2)
-    found = torch.randn(1, 100).index_fill(1, torch.tensor(0), -40)
+    scales = torch.ones(100).index_fill(0, torch.tensor(0), 0.03)
+    found = torch.randn(1, 100).index_fill(1, torch.tensor(0), -15)
     mode = fitting.settle(
         pilot.problem.potential, DiagonalMetric(scales), found, None, pilot.generator
     )
-    assert abs(mode.points[:, 0].median() - (-40 if has_a_mode else 0)) < 0.5
+    assert abs(mode.points[:, 0].median() - (-15 if has_a_mode else 0)) < 0.5
