@@ -31,7 +31,10 @@ def warp_tails(pilot: PilotContext, geometry: Geometry) -> Geometry:
     points, gradients = geometry.sample
     num_operations = cost.num_operations(old.potential.batched)
     retracing = max(1, num_operations / thresholds.QUICKLY_TRACED_OPERATIONS)
-    if _expected_seconds(pilot, geometry) < retracing * thresholds.UNNOTICEABLE_SECONDS:
+    is_short = _expected_seconds(pilot, geometry) < retracing * thresholds.UNNOTICEABLE_SECONDS
+    # Adaptive centring opens a scale's tail to the chains, and one long stay there spoils a run.
+    is_adaptive = old.centring is not None and old.centring.precision is not None
+    if is_short and not is_adaptive:
         return geometry
     warp = fit_warp(
         points,
