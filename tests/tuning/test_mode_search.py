@@ -1,16 +1,23 @@
+import math
+
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
 from tests.hard_models import clusters, modes, signed_units
 from tests.helpers import assert_near, gaussian, normal_init, sampler
+from tests.internals import problem_of
 from tests.switching_models import switch
 from tests.tuning.pilots import pilot_for, pilot_of
 from torch_coupled_hmc import CoupledMultinomialHMC
 from torch_coupled_hmc.dynamics.metric import DiagonalMetric, UnitMetric
 from torch_coupled_hmc.tuning import thresholds
 from torch_coupled_hmc.tuning.chains.basins import are_parted, basins_of
+from torch_coupled_hmc.tuning.geometry import measure_geometry
 from torch_coupled_hmc.tuning.modes import fitting
-from torch_coupled_hmc.tuning.modes.stage import search_modes
+from torch_coupled_hmc.tuning.modes.stage import ModeSearch, search_modes
+from torch_coupled_hmc.tuning.modes.unseen_scales import scale_with_unseen_mass
 from torch_coupled_hmc.tuning.warmup.stage import warm_up
 
 CENTRES = torch.tensor([[0.0, 0.0], [12.0, 0.0], [-3.0, 14.0]], dtype=torch.float64)
@@ -115,3 +122,47 @@ def test_in_a_high_dimension_chains_slide_down_a_tail_but_stay_in_a_mode(has_a_m
         pilot.problem.potential, DiagonalMetric(scales), found, None, pilot.generator
     )
     assert abs(mode.points[:, 0].median() - (-15 if has_a_mode else 0)) < 0.5
+
+
+def tight_horseshoe(is_centred, overall, seen):
+    def model():
+        with pyro.plate("rows", len(seen)):
+            scale = overall * pyro.sample("local", dist.HalfCauchy(1.0))
+            z = pyro.sample("z", dist.Normal(0.0, scale if is_centred else 1.0))
+            pyro.sample("seen", dist.Normal(z if is_centred else z * scale, 1.0), obs=seen)
+
+    return problem_of(CoupledMultinomialHMC(model))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("is_centred", [False, True])
+@pytest.mark.parametrize(
+    ("overall", "seen", "num_far", "expected"),
+    [
+        (1e-5, 6.0, 0, 2),  # the far mode holds 93% of the mass
+        (1e-5, 6.0, 128, 2),  # and the near one 7%
+        (1e-5, 6.0, 64, None),
+        (1e-5, 3.0, 0, None),
+        (1e-5, 10.0, 128, None),
+        (0.3, 3.0, 0, None),  # there is no barrier
+    ],
+)
+def test_a_local_scale_is_doubted_if_draws_miss_a_likely_mode_of_it(
+    dtype, is_centred, overall, seen, num_far, expected
+):
+    torch.set_default_dtype(dtype)
+    problem = tight_horseshoe(is_centred, overall, torch.tensor([0, 1, seen, -1, 0.5, 2]))
+    log_locals, noise = torch.randn(2, 128, 6)
+    log_locals[0] = 0
+    log_locals[:num_far, 2] += math.log(seen / overall)
+    z = noise * overall * log_locals.exp() if is_centred else noise
+    draws = torch.cat([log_locals, z], 1)
+    for max_scales in (256, 4):
+        assert scale_with_unseen_mass(problem, draws, max_scales) == expected
+
+
+def test_a_run_warns_of_such_a_scale():
+    recipe = tight_horseshoe(False, 1e-5, torch.tensor([0, 0, 6.0])).recipe
+    pilot = pilot_of(CoupledMultinomialHMC(recipe.model))
+    geometry = measure_geometry(pilot, ModeSearch(warm_up(pilot)))
+    assert "local[2] has another likely mode" in geometry.doubts[0]

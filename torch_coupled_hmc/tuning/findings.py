@@ -66,6 +66,16 @@ def _about_modes(modes: ModeSearch) -> list[str]:
     return doubts
 
 
+def about_a_local_scale(label: str) -> str:
+    """Return the warning that the chains miss a mode of this coordinate."""
+    return (
+        f"The scale {label} has another likely mode that the chains do not reach: its effect may "
+        "be either about zero or about what the data say, with a barrier between. The estimate "
+        "and its error bar ignore that mode. Widen the prior of the global scale, or write the "
+        "effect in its centred form, as Normal(0, scale)."
+    )
+
+
 def _about_an_unreached_mode(warm: WarmUp, unreached: History) -> str:
     usual = warm.chart.to_own(warm.history.positions[-1])
     other = warm.chart.to_own(unreached.centres()[unreached.log_mass().argmax()])

@@ -14,6 +14,7 @@ from .chains import metric_fit
 from .chains.walls import within_walls
 from .context import PilotContext
 from .modes.stage import ModeSearch
+from .modes.unseen_scales import scale_with_unseen_mass
 from .warmup.state import Sample
 
 
@@ -62,6 +63,8 @@ def measure_geometry(pilot: PilotContext, modes: ModeSearch) -> Geometry:
     is_hopeless = warm.is_hopeless or is_swamped
     about_rounding = doubts_about_rounding(chart, draws, rounding_sd, in_modes)
     doubts = findings.doubts_about(modes, about_rounding, is_hopeless)
+    if not doubts:
+        doubts = _doubts_about_local_scales(pilot, chart, draws)
     if doubts:
         pilot.auditor.check()  # or they may be about the wrong function
         pilot.progress.warn(doubts)
@@ -80,6 +83,16 @@ def measure_geometry(pilot: PilotContext, modes: ModeSearch) -> Geometry:
         is_improper=warm.improper_coordinate is not None,
         is_hopeless=is_hopeless,
     )
+
+
+def _doubts_about_local_scales(pilot: PilotContext, chart: Chart, draws: Tensor) -> tuple[str, ...]:
+    effort = pilot.effort.search
+    if not (pilot.options.may_recentre and effort.num_annealed):
+        return ()
+    scale = scale_with_unseen_mass(pilot.problem, chart.to_own(draws), effort.num_values_tried)
+    if scale is None:
+        return ()
+    return (findings.about_a_local_scale(pilot.problem.density.layout.label(scale)),)
 
 
 def _own_metric(pilot: PilotContext, chart: Chart, draws: Tensor) -> Metric | None:

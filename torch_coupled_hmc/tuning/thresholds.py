@@ -504,6 +504,16 @@ BRACKET_EXPANSIONS = 9
 BRACKET_GROWTH = 8.0
 BISECTIONS = 10
 
+# --- measure_geometry: local scales ---
+
+# Arbitrary: a sweep has so many stops on each side, so far apart. It reaches a factor of 1e10, and
+# once an element is summed out, no mode of its log scale is much narrower than that spacing.
+SWEEP_STOPS = 16
+SWEEP_SPACING = 1.5
+SCALES_IN_A_SWEEP = 16
+# Arbitrary: in nats. The pilot may miss a mode behind a lower barrier, but a run visits it.
+SWEEP_BARRIER = 5.0
+
 # --- warp_tails ---
 
 # Arbitrary: the warps that are tried, as a width in standard deviations, a skew and a power. A skew
