@@ -2,7 +2,8 @@
 
 They were written by commits c79fe11 (v1), 7c3d295 (v2), 21782c5 (v3), 3cc0391 (v4), 01e3685 (v5)
 and b9773eb (v6). The v4 run of `two_levels` was made to fail an audit of each function that it has,
-and of its fused steps. `clusters_v5` is a run of `hard_models.clusters(2)`.
+and of its fused steps. `clusters_v5` is a run of `hard_models.clusters(2)`. `shrunk_v7` was written
+when format 7 was new.
 """
 
 import copy
@@ -87,6 +88,15 @@ def weak_groups(y):
 def weak_groups_sampler(**options):
     kernel = CoupledMultinomialHMC(weak_groups)
     return sampler(kernel, 24, m=24, shard_size=8, max_draw_bytes=50_000, **options)
+
+
+def shrunk(y):
+    """It is non-centred by hand, and gets an adaptive centring."""
+    level = pyro.sample("level", dist.Normal(0.0, 0.1))
+    with pyro.plate("rows", 4):
+        scale = pyro.sample("scale", dist.LogNormal(-1.0, 1.0))
+        effect = level + 2 * pyro.sample("z", dist.Normal(0.0, 1.0)) * scale / (1 + scale)
+        pyro.sample("y", dist.Normal(effect, 0.05), obs=y)
 
 
 def named_oddly_sampler(**options):

@@ -15,12 +15,14 @@ from hypothesis import strategies as st
 
 from tests.hard_models import clusters
 from tests.helpers import assert_near, fixed, gaussian, normal_model, quick, sampler, standard_model
+from tests.internals import problem_of
 from tests.released import (
     HEADS,
     Side,
     coin,
     coin_sampler,
     groups_sampler,
+    shrunk,
     two_levels_sampler,
     weak_groups_sampler,
 )
@@ -164,6 +166,20 @@ def test_a_version_6_result_with_a_centring_and_a_warp_opens_whole_and_can_be_ex
             extended = driver.extend(result, 16, HEADS)
             assert torch.equal(extended.replicates["rate"][:24], result.replicates["rate"])
             assert_near(extended, 1.0, "rate")
+
+
+def test_a_stored_adaptive_centring_still_means_the_same_coordinates():
+    """The shift and the factor are not stored, but found again in today's graph."""
+    result = Result.load(FIXTURES / "shrunk_v7.npz")
+    centring = result.settings.centring
+    own = result.settings.starts
+    level, scale, z = own[:, :1], 2 * own[:, 1:5].sigmoid(), own[:, 5:]
+    precision = 1 + centring.precision[5:] * scale**2
+    mean = scale * (centring.pull[5:] - centring.precision[5:] * level) / precision
+    chart = problem_of(CoupledMultinomialHMC(shrunk), HEADS).chart(centring)
+    torch.testing.assert_close(chart.from_own(own)[:, 5:], (z - mean) * precision.sqrt())
+    extended = sampler(CoupledMultinomialHMC(shrunk)).extend(result, 16, HEADS)
+    assert (extended.meeting_times - extended.lag).max() < 40
 
 
 def test_an_improper_posterior_is_known_by_a_flag_and_not_by_its_message(tmp_path):

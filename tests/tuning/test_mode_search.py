@@ -10,7 +10,7 @@ from tests.helpers import assert_near, gaussian, normal_init, sampler
 from tests.internals import problem_of
 from tests.switching_models import switch
 from tests.tuning.pilots import pilot_for, pilot_of
-from torch_coupled_hmc import CoupledMultinomialHMC
+from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning
 from torch_coupled_hmc.dynamics.metric import DiagonalMetric, UnitMetric
 from torch_coupled_hmc.tuning import thresholds
 from torch_coupled_hmc.tuning.chains.basins import are_parted, basins_of
@@ -164,5 +164,5 @@ def test_a_local_scale_is_doubted_if_draws_miss_a_likely_mode_of_it(
 def test_a_run_warns_of_such_a_scale():
     recipe = tight_horseshoe(False, 1e-5, torch.tensor([0, 0, 6.0])).recipe
     pilot = pilot_of(CoupledMultinomialHMC(recipe.model))
-    geometry = measure_geometry(pilot, ModeSearch(warm_up(pilot)))
-    assert "local[2] has another likely mode" in geometry.doubts[0]
+    with pytest.warns(ReliabilityWarning, match=r"local\[2\] has another likely mode"):
+        assert measure_geometry(pilot, ModeSearch(warm_up(pilot))).doubts
