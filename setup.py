@@ -1,11 +1,13 @@
 """Builds the lanes kernels. Everything else is in setup.cfg."""
 
+import os
 import runpy
 from pathlib import Path
 
 from setuptools import Distribution, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 LANES = Path("torch_coupled_hmc", "compiler", "lanes")
 
@@ -18,9 +20,11 @@ class BuildKernels(build_ext):
     def run(self):
         building = runpy.run_path(str(LANES / "building.py"))
         folder = LANES if self.inplace else self.build_lib / LANES
-        self.libraries_built = building["install"](folder)
-        if len(self.libraries_built) < len(building["INSTRUCTION_SETS"]):
-            self.warn("The C++ compiler is missing or failed, so each run will try to compile.")
+        self.libraries_built, failures = building["install"](folder)
+        if failures and os.environ.get("CIBUILDWHEEL"):  # a wheel for others must be whole
+            raise CompileError(" ".join(failures))
+        for failure in failures:
+            self.warn(failure)
 
     def get_output_mapping(self):
         if not self.inplace:

@@ -8,6 +8,7 @@ import torch
 
 NAMES = [
     "gradients",
+    "paths",
     "throughput",
     "answers",
     "large_answers",

@@ -38,16 +38,17 @@ def data_of(name, folder, as_array):
     }
 
 
-def in_pyro(name, folder, device):
+def in_pyro(name, folder, device, dtype="float64"):
     import pyro
     import torch
 
     from .tools import use_device
 
-    torch.set_default_dtype(torch.float64)
+    torch.set_default_dtype(getattr(torch, dtype))
     use_device(device)
     pyro.set_rng_seed(0)
-    return functools.partial(MODELS[name], pyro, torch, data_of(name, folder, torch.tensor))
+    data = data_of(name, folder, functools.partial(torch.tensor, dtype=torch.get_default_dtype()))
+    return functools.partial(MODELS[name], pyro, torch, data)
 
 
 def in_numpyro(name, folder, device):

@@ -9,6 +9,22 @@ import time
 
 import torch
 
+# For torch and our kernels, the libraries beneath torch, JAX, and NumPy with its BLAS.
+HELD_TO_AVX2 = {
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+    "NPY_ENABLE_CPU_FEATURES": "X86_V3",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+
+
+def instruction_sets():
+    """Whether to hold a process to AVX2, by column. Only AVX-512 needs a second one."""
+    own = torch.backends.cpu.get_cpu_capability()
+    return {own: False, "AVX2": True} if own == "AVX512" else {own: False}
+
 
 def use_device(device):
     """For Pyro's literals. Naming even the CPU as the default would slow every call it makes."""
@@ -32,7 +48,7 @@ def seconds_per_call(function, budget=0.5):
     return min(seconds(lambda: [function() for _ in range(count)]) for _ in range(5)) / count
 
 
-def in_fresh_process(function, *args):
+def in_fresh_process(function, *args, held_to_avx2=False, timeout=None):
     """Call a module-level function with a cold compiler cache. Arguments and answer are JSON."""
     program = (
         f"import json, {function.__module__} as module; "
@@ -42,7 +58,10 @@ def in_fresh_process(function, *args):
         # torch keeps precompiled headers in the temporary directory, outside its cache.
         environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
         environment |= {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache},cxx="}
-        output = subprocess.check_output([sys.executable, "-c", program], env=environment)
+        if held_to_avx2:
+            environment |= HELD_TO_AVX2
+        command = [sys.executable, "-c", program]
+        output = subprocess.check_output(command, env=environment, timeout=timeout)
     return json.loads(output.splitlines()[-1])
 
 

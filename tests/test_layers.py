@@ -11,15 +11,16 @@ PACKAGE = Path(__file__).parents[1] / "torch_coupled_hmc"
 # Each imports only from those before it, in the package and in these two of its folders.
 ORDERS = {
     "": [
-        *("exceptions", "validation", "trees", "randomness", "progress", "global_state"),
+        *("exceptions", "validation", "trees", "medians", "randomness", "progress", "global_state"),
         *("couplings", "compiler", "user_code", "potentials", "pyro_model", "problem"),
         *("dynamics", "transitions", "estimation", "fusion", "tuning", "results", "execution"),
-        *("analysis", "drop_in", "kernels", "sampler", "__init__", "targets", "experiments"),
+        *("analysis", "drop_in", "kernels", "sampler", "versions", "__init__", "__main__"),
+        *("targets", "experiments"),
     ],
     ".compiler": [
-        *("internals", "identities", "graph", "capture", "passes", "lanes", "inductor", "paths"),
-        *("plain", "trace", "backends", "branches", "cost", "audit", "choice", "function"),
-        *("steps", "affine", "__init__"),
+        *("internals", "identities", "graph", "large_values", "scratch", "capture", "passes"),
+        *("lanes", "inductor", "paths", "plain", "trace", "staged", "backends", "branches"),
+        *("cost", "audit", "choice", "function", "steps", "affine", "__init__"),
     ],
     ".tuning": [
         *("__init__", "thresholds", "options", "settings", "records", "budget", "context"),

@@ -9,6 +9,7 @@ from .sampler import UnbiasedMCMC
 from .transitions.meeting import Langevin, RandomWalk
 from .transitions.momentum import ContractiveMomentum, SharedMomentum
 from .tuning.settings import Settings
+from .versions import show_versions
 
 __all__ = [
     "ChainsDidNotMeet",
@@ -27,4 +28,5 @@ __all__ = [
     "SlowPathWarning",
     "UnbiasedMCMC",
     "couplings",
+    "show_versions",
 ]

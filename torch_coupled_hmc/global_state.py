@@ -1,6 +1,10 @@
 """The process-wide settings that a run borrows, and gives back."""
 
+import functools
 import gc
+import logging
+import multiprocessing
+import os
 import random
 import threading
 from collections.abc import Iterator
@@ -12,6 +16,8 @@ import torch
 
 # Pyro's handler stack, torch's defaults, its tracer and the global generators are process-wide.
 GLOBAL_STATE_LOCK = threading.RLock()
+_IMPORTING_PROCESS = os.getpid()
+_LOG = logging.getLogger("torch_coupled_hmc")
 
 
 @contextmanager
@@ -47,15 +53,38 @@ def collection_paused() -> Iterator[None]:
             gc.enable()
 
 
-def generator_states() -> object:
-    """Return the states of Python's and NumPy's generators, whose draws no graph shows.
+def survive_forks() -> None:
+    """Keep torch to one thread if this process was forked, and in any that it forks from now on.
 
-    Two results can be compared with ``==``.
+    A forked process inherits OpenMP's record of its threads but not the threads, and would wait
+    for them for ever.
     """
-    numpy_state: Any = np.random.get_state()
-    words = numpy_state[1]
-    position_and_cache = numpy_state[2:]
-    return random.getstate(), words.tobytes(), position_and_cache
+    _watch_forks()
+    if os.getpid() != _IMPORTING_PROCESS or _was_imported_after_a_fork():
+        _use_one_thread()
+
+
+@functools.cache
+def _watch_forks() -> None:
+    if hasattr(os, "register_at_fork"):  # Windows does not fork
+        # A child would also inherit, for good, whatever another thread had borrowed just then.
+        lock = GLOBAL_STATE_LOCK
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+        os.register_at_fork(after_in_child=_use_one_thread)
+
+
+@functools.cache
+def _was_imported_after_a_fork() -> bool:
+    is_child = multiprocessing.parent_process() is not None
+    return is_child and multiprocessing.get_start_method(allow_none=True) == "fork"
+
+
+def _use_one_thread() -> None:
+    if torch.get_num_threads() > 1:
+        torch.set_num_threads(1)
+        _LOG.info("Using one thread, because this process was forked. A spawned one may use more.")
 
 
 # Runs in several threads end in any order, so the last one restores what the first one found.
@@ -70,6 +99,7 @@ def exact_arithmetic(device: torch.device) -> Iterator[None]:
     Plain calls would have the same faults, so no comparison with them could find one.
     """
     global _num_borrowers
+    survive_forks()  # all our work passes through here
     with GLOBAL_STATE_LOCK:
         _num_borrowers += 1
         _use_full_float32(_borrowed)

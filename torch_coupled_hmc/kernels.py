@@ -18,7 +18,6 @@ from .drop_in.samples import SampleForm
 from .drop_in.spawning import from_parcel, is_spawning, to_parcel
 from .dynamics.metric import Metric, UnitMetric, from_inverse_mass_matrix
 from .execution.options import DEFAULT_DRAW_BYTES
-from .execution.workers import avoid_inherited_threads
 from .global_state import exact_arithmetic
 from .potentials.layout import Layout, checked_point
 from .potentials.recipe import Recipe
@@ -152,7 +151,6 @@ class CoupledKernel(MCMCKernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Tune and start a chain for `pyro.infer.MCMC`. The other arguments go to the model."""
-        avoid_inherited_threads()
         recipe = replace(self._recipe, args=args, kwargs=kwargs, seed=draw_seed())
         driver_transforms = transforms_of_driver(self) or self._driver_transforms
         start = recipe.initial_params

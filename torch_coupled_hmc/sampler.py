@@ -15,9 +15,12 @@ from .analysis import averages, groups
 from .analysis.averages import Marginals, Prediction
 from .analysis.evidence import Evidence, log_evidence
 from .analysis.provenance import problem_of
+from .compiler import scratch_limited_to
+from .execution import capacity
 from .execution.checkpoints import stored_origin
 from .execution.options import DEFAULT_DRAW_BYTES, SamplerOptions
 from .execution.origin import as_in
+from .execution.planning import scratch_limit
 from .execution.run import Run
 from .global_state import exact_arithmetic
 from .kernels import CoupledKernel, ingredients_of
@@ -72,7 +75,7 @@ class UnbiasedMCMC:
         estimator: ``"trajectory"`` averages h over each trajectory, and ``"point"`` is the paper's
             estimator. The default is ``"trajectory"``, unless h costs more than the potential.
         shard_size: The most pairs in a shard. The result depends on it, as on the seed.
-        max_shard_bytes: The working memory of one shard.
+        max_shard_bytes: The working memory of one shard, with that of evaluating the model.
         max_draw_bytes: The memory for draws, which quantiles and later expectations need.
     """
 
@@ -140,6 +143,7 @@ class UnbiasedMCMC:
         """
         if self._options.num_pairs == 1:
             raise ValueError("A standard error needs num_pairs of at least 2; 64 or more is wise.")
+        capacity.check_precision(self._options.precision, self._options.num_pairs)
         with self._start(args, kwargs, self._options, self._seed, averages=True) as run:
             result = run.estimate()
             run.progress.warn(result.warnings)
@@ -244,6 +248,7 @@ class UnbiasedMCMC:
         `origin` describes the earlier work that the run continues. By default it is the origin of
         the checkpoint, if there is one.
         """
+        capacity.check_length(options.k, options.m, options.lag)
         if origin is None and options.checkpoint_dir is not None:
             origin = stored_origin(options.checkpoint_dir)
             if origin is not None and seed is None:
@@ -253,7 +258,8 @@ class UnbiasedMCMC:
         recipe, kernel_options = self._ingredients(args, kwargs, seed)
         if origin is not None:
             recipe = as_in(origin, recipe)
-        with Progress(self._disable_progbar) as progress:
+        max_scratch_bytes = scratch_limit(options.max_shard_bytes)
+        with Progress(self._disable_progbar) as progress, scratch_limited_to(max_scratch_bytes):
             problem = Problem(recipe)
             with exact_arithmetic(problem.device):
                 yield Run(problem, kernel_options, options, progress, averages)

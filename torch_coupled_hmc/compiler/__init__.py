@@ -16,8 +16,11 @@ from .capture.constants import bytes_of
 from .capture.hazards import is_bad_operand
 from .function import BatchedFunction
 from .internals import GAMMA_SAMPLERS, without_function_modes
+from .lanes.library import describe_kernels
+from .lanes.threads import describe_threads
 from .paths import NO_LIMIT, Limit
 from .plain import PlainFunction
+from .scratch import scratch_bytes, scratch_limited_to
 from .steps.compilable import compilable, compiling
 from .steps.fused import FusedStep
 from .steps.fusing import fuse, scan

@@ -15,6 +15,7 @@ from torch import Tensor
 from .branches import BranchedFunction
 from .graph import Graph, Node
 from .internals import aten
+from .large_values import exact_value
 
 # They copy elements of their first argument, and compute nothing.
 _MOVES = {
@@ -246,12 +247,12 @@ class _Search:
             return []
         chain = chain or _Chain(sources.unique(), ())
         # A missing datum may be NaN or infinite here, and be masked only later.
-        if len(chain.steps) == _MAX_STEPS or not user.value.isfinite().all():
+        if len(chain.steps) == _MAX_STEPS or not exact_value(user).isfinite().all():
             return []
         sources = sources.expand(user.value.shape)
         entries = None
         if isinstance(operand, Node) and operand.value.numel() > 1:
-            entries = _entries(operand.value, sources, chain.columns)
+            entries = _entries(exact_value(operand), sources, chain.columns)
             if entries is None:
                 return []
         step = _Step(user.target, is_second, operand, entries)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .backends import Code
+from .backends import Code, StagedCode
 from .capture.constants import Snapshot
 from .lanes.program import LaneProgram
 from .paths import Refusals
@@ -26,6 +26,11 @@ class Branch:
     @property
     def lanes(self) -> LaneProgram | None:
         return None if self.code is None else self.code.lanes
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether lanes and BLAS take turns at it, so that no step can be compiled around it."""
+        return isinstance(self.code, StagedCode)
 
 
 class BranchedFunction(ABC):

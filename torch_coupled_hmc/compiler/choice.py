@@ -13,11 +13,12 @@ from ..exceptions import SlowPathWarning, first_line
 from . import cost
 from .audit import admission
 from .audit.auditor import agrees_among
-from .backends import Code, InductorCode, LanesCode
+from .backends import Code, InductorCode, LanesCode, quick_backend_for
 from .branches import Branch, BranchedFunction
 from .capture.recording import Unrepeatable, Untraceable
 from .inductor.compiling import lacks_a_compiler
 from .lanes.assembly import Unsupported
+from .lanes.library import NoKernels
 from .paths import NO_LIMIT, Limit
 from .trace import Trace
 
@@ -25,6 +26,10 @@ from .trace import Trace
 _MAX_BRANCHES = 8
 _TRACING = "tracing"
 _ON_THE_LOOP_PATH = "is evaluated one point at a time, which is slow"
+_TO_MEND = (
+    "Install the package from a wheel, or install g++ or clang++ and then the package again. "
+    "To do without, pass jit_compile=False"
+)
 
 
 class PathChooser:
@@ -89,15 +94,7 @@ class PathChooser:
         if not function.branches:
             function.refusals.withdraw(_TRACING)
         if self._limit.path == "compiled":
-            lanes = LanesCode.backend
-            if branch.trace.is_conditional:
-                lanes += f" for branch {len(function.branches) + 1}"
-            try:
-                self._give_code(branch, LanesCode, points, expected)
-            except Exception as error:  # Inductor takes what lanes cannot, once that pays
-                function.refusals.add(lanes, _reason_for(error))
-            else:
-                function.refusals.withdraw(lanes)
+            self._try_lanes(branch, points, expected)
         function.branches.append(branch)
         return True
 
@@ -203,6 +200,22 @@ class PathChooser:
             trace = Trace(function.plain.function, point)
         function.epsilon = max(function.epsilon, trace.epsilon)
         return Branch(trace)
+
+    def _try_lanes(self, branch: Branch, points: Tensor, expected: tuple[Tensor, ...]) -> None:
+        """Give a new branch its code at once, if possible. Inductor takes the rest when it pays."""
+        function = self._function
+        code_type = quick_backend_for(branch.trace)
+        way = code_type.backend
+        if branch.trace.is_conditional:
+            way += f" for branch {len(function.branches) + 1}"
+        try:
+            self._give_code(branch, code_type, points, expected)
+        except Exception as error:
+            function.refusals.add(way, _reason_for(error))
+            if isinstance(error, NoKernels) and function.plain.is_potential:
+                self.warn(f"runs uncompiled, which is slower, because {error}. {_TO_MEND}")
+        else:
+            function.refusals.withdraw(way)
 
     def _give_up_tracing(self, error: Exception) -> None:
         self._may_trace = False

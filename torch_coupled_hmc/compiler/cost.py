@@ -44,6 +44,8 @@ _SUMMING_ELEMENTS = 4
 _OVERHEAD_ELEMENTS = 500
 # The numbers that one check of a function may write, which takes its graph about half a second.
 _CHECK_ELEMENTS = 2**27
+# The rows that eight threads have in lanes at once.
+_ROWS_IN_LANES = 64
 
 
 def elements_per_row(function: BranchedFunction) -> float:
@@ -63,6 +65,13 @@ def rows_for_a_check(function: BranchedFunction) -> int:
     return int(_CHECK_ELEMENTS / max(1, elements_per_row(function)))
 
 
+def usual_scratch_bytes(function: BranchedFunction) -> int:
+    """Return the memory that evaluating it takes unless that is limited, on any path or machine."""
+    traces = [branch.trace for branch in function.branches]
+    sizes = [trace.bytes_per_row * max(trace.usual_rows, _ROWS_IN_LANES) for trace in traces]
+    return max(sizes, default=0)
+
+
 def seconds_of_work(function: BranchedFunction, num_calls: float, num_rows: float) -> float:
     """Return about the least time of so many calls on its path, with so many rows in all."""
     if not function.branches:
@@ -71,7 +80,7 @@ def seconds_of_work(function: BranchedFunction, num_calls: float, num_rows: floa
     if branch.lanes is not None:
         return num_calls * _BATCHED_CALL + num_rows * branch.lanes.work * _LANE_WORK
     per_call = _BATCHED_CALL
-    if branch.code is None:
+    if branch.code is None or branch.is_staged:
         per_call += branch.trace.num_operations * _TRACED_OPERATION
     trace = branch.trace
     per_row = trace.elements_per_row * _TRACED_ELEMENT + trace.terms_per_row * _MATRIX_TERM

@@ -50,8 +50,8 @@ class BatchedFunction(BranchedFunction):
         """Return the first output, with as little rounding as there can be."""
         branch = self.sole_branch
         if branch is not None and self.is_narrower_than_float64:
-            if branch.lanes is not None:
-                return branch.trace.outputs_from(branch.lanes.in_float64(points))[0]
+            if branch.lanes is not None and not branch.lanes.has_float32_products:
+                return branch.trace.outputs_from(branch.lanes.unrounded(points))[0]
             with contextlib.suppress(RuntimeError):
                 return branch.trace.in_float64(points)[0]
         return self(points)[0].double()

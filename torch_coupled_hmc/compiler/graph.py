@@ -15,10 +15,11 @@ class Node:
 
     Attributes:
         value: The result at the point where the graph was made.
+        is_forgotten: Whether `value` has only the right shape and dtype; see `large_values`.
         operands: The nodes among the arguments, in order and with any repeats.
     """
 
-    __slots__ = ("args", "is_constant", "kwargs", "operands", "target", "value")
+    __slots__ = ("args", "is_constant", "is_forgotten", "kwargs", "operands", "target", "value")
 
     def __init__(
         self,
@@ -33,6 +34,7 @@ class Node:
         self.args = args
         self.kwargs = kwargs or {}
         self.is_constant = is_constant
+        self.is_forgotten = False
         self.operands: list[Node] = among_arguments(Node, args, self.kwargs)
 
     def arguments(self, replace: Callable[["Node"], Any]) -> tuple[list[Any], dict[str, Any]]:
@@ -80,6 +82,16 @@ class Graph:
         return map_leaves(
             lambda leaf: replace(leaf) if isinstance(leaf, Node) else leaf, self.outputs
         )
+
+    def with_last_uses(self) -> list[tuple[Node, list[Node]]]:
+        """Return each node with those of its operands that no later node or output reads."""
+        used_later = {leaf for leaf in leaves(self.outputs) if isinstance(leaf, Node)}
+        pairs = []
+        for node in reversed(self.nodes):
+            finished = [each for each in dict.fromkeys(node.operands) if each not in used_later]
+            used_later.update(finished)
+            pairs.append((node, finished))
+        return pairs[::-1]
 
     def drop_dead_nodes(self) -> None:
         """Remove the nodes that the outputs do not need. No call may write in place."""

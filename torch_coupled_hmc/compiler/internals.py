@@ -4,6 +4,7 @@ Each part is looked up by name, so that the package imports without it. Without 
 functions run on the loop path. The other parts only make some functions faster.
 """
 
+import ctypes
 import functools
 import importlib
 import operator
@@ -168,6 +169,15 @@ def decomposition_of(op: Any) -> Callable[..., Any] | None:
     if decompositions is None:
         return None
     return decompositions.get(op)
+
+
+def openmp_function(name: str) -> Any:
+    """Return a C function of the OpenMP runtime that torch uses, or None if there is none."""
+    try:
+        # On Unix, a library also answers for those that it links to.
+        return ctypes.CDLL(find("torch._C", "__file__", "missing"))[name]
+    except (OSError, AttributeError):
+        return None
 
 
 def is_view(tensor: Tensor) -> bool:

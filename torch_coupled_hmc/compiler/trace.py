@@ -13,10 +13,11 @@ from .capture.recording import ESCAPE_REASON, PointFunction, Untraceable, record
 from .graph import map_arguments
 from .inductor.compiling import TensorProgram
 from .internals import DispatchMode, is_view
-from .passes.counting import num_matrix_terms
+from .passes.counting import most_elements_alive, num_matrix_terms
 from .passes.folding import fold
 from .passes.listing import Listing
 from .passes.vectorising import is_mapped, vectorise
+from .scratch import scratch_bytes
 
 Outcome = TypeVar("Outcome")
 
@@ -25,6 +26,10 @@ _CHUNK_ELEMENTS = {"cpu": 2**19}
 _ACCELERATOR_CHUNK_ELEMENTS = 2**26
 _MIN_CHUNK_ROWS = 32
 _MAX_CHUNK_ELEMENTS = 2**26
+# On a CPU, more rows only save reading a matrix of data again. So one intermediate of a chunk may
+# have this many elements, or else this fraction of that matrix's. Both are arbitrary.
+_MODEST_CHUNK_ELEMENTS = 2**20
+_FRACTION_OF_THE_DATA = 0.25
 # Just under the largest block, 32 MiB, whose release makes glibc raise its mmap threshold.
 _LARGEST_KEPT_BYTES = 2**25 - 2**16
 
@@ -40,7 +45,8 @@ class Trace:
         elements_per_row: The numbers that all operations write for one row.
         terms_per_row: The products that its matrix operations sum for one row.
         widest: The most numbers that one operation writes for one row.
-        chunk_rows: The most rows that should be evaluated at once.
+        bytes_per_row: The most memory that one row's values take at one time, in float64.
+        usual_rows: The most rows that should be evaluated at once, if there is memory for them.
         row_graph: The graph of one point, which lanes compile.
     """
 
@@ -65,7 +71,9 @@ class Trace:
         self.elements_per_row = sum(v.numel() for v in values if not is_view(v))
         self.terms_per_row = num_matrix_terms(folded)
         self.widest = max(v.numel() for v in values)
-        self.chunk_rows = _chunk_rows(self.widest, point.device)
+        self.bytes_per_row = torch.float64.itemsize * most_elements_alive(folded)
+        largest_datum = max((node.value.numel() for node in folded.constants), default=0)
+        self.usual_rows = _usual_rows(self.widest, largest_datum, point.device)
 
         _keep_freed_memory()
         self._listing = Listing(with_python_warnings(lambda: vectorise(folded)))
@@ -82,6 +90,11 @@ class Trace:
             source=(Listing(self.row_graph).key, self._listing.text, output_kinds),
             data=[*constants, *self._reads.values()],
         )
+
+    @property
+    def chunk_rows(self) -> int:
+        """The most rows that should be evaluated at once."""
+        return max(1, min(self.usual_rows, scratch_bytes() // self.bytes_per_row))
 
     @property
     def is_conditional(self) -> bool:
@@ -193,9 +206,13 @@ def _any_in_row(flags: Tensor) -> Tensor:
     return flags.flatten(1).any(1) if flags.ndim > 1 else flags
 
 
-def _chunk_rows(widest: int, device: torch.device) -> int:
+def _usual_rows(widest: int, largest_datum: int, device: torch.device) -> int:
     preferred = _CHUNK_ELEMENTS.get(device.type, _ACCELERATOR_CHUNK_ELEMENTS) // widest
-    return max(2, min(max(preferred, _MIN_CHUNK_ROWS), _MAX_CHUNK_ELEMENTS // widest))
+    most_elements = _MAX_CHUNK_ELEMENTS
+    if device.type == "cpu":
+        allowed = max(_MODEST_CHUNK_ELEMENTS, int(_FRACTION_OF_THE_DATA * largest_datum))
+        most_elements = min(most_elements, allowed)
+    return max(1, min(max(preferred, _MIN_CHUNK_ROWS), most_elements // widest))
 
 
 def _keep_freed_memory() -> None:

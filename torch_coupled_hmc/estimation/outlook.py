@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..medians import nanmedian
 from .landmarks import LOG_AXIS_RATIO, Landmarks
 
 # Arbitrary: a computed constant, like the sum of a simplex, is a few units off in the last place.
@@ -42,7 +43,7 @@ class Outlook(NamedTuple):
         counts as a probability if it is said to be one, or if its values look like probabilities.
         """
         off_axes = torch.cat([values.typical, values.scattered, values.in_modes.flatten(0, 1)])
-        usual = values.typical.nanmedian(0).values
+        usual = nanmedian(values.typical)
         mode_means = values.in_modes.nanmean(1)
         mode_variances = (values.in_modes - mode_means[:, None]).square().nanmean(1)
         tail_indices, slow_tail_indices = _tail_indices(values)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..medians import median
+
 # Arbitrary: no tail is fitted to fewer draws.
 MIN_DRAWS = 100
 # A log-normal's shape is near 1/3 as far as draws reach, and its widened error is honest.
@@ -120,7 +122,7 @@ def _extremes(draws: Tensor) -> Tensor:
     """Return each column's largest distances from its median, in descending order."""
     # As many as Pareto-smoothed importance sampling takes (Vehtari and others 2024).
     num_extreme = int(min(len(draws) / 5, 3 * math.sqrt(len(draws))))
-    return (draws - draws.median(0).values).abs().topk(num_extreme + 1, 0).values
+    return (draws - median(draws)).abs().topk(num_extreme + 1, 0).values
 
 
 def _shapes(extremes: Tensor) -> Tensor:

@@ -1,14 +1,15 @@
 """Decide, before any shard runs, how large shards are and which draws they keep."""
 
 import math
-import os
 
 import torch
 
+from ..compiler import cost
 from ..dynamics.trajectory import bytes_per_chain
 from ..estimation.averaging import Averaging
 from ..estimation.estimator import RunLength
 from ..problem.problem import Problem
+from .capacity import in_units
 from .shards import Shard
 
 # Arbitrary. Below the first size a shard wastes its time on Python; above the second it gains
@@ -17,9 +18,8 @@ _CPU_SHARD_SIZES = 512, 4096
 _ACCELERATOR_SHARD_SIZES = 4096, 65536
 _LOOP_SHARD_SIZES = 32, 32
 _SHARDS_WANTED = 8
-# Two float64 sums for each number of h, and their copy when shards are merged; and the rest.
-_RESULT_BYTES_PER_NUMBER = 32
-_RESULT_BYTES_PER_PAIR = 256
+# Arbitrary. So much scratch memory is always allowed, since less would only slow a run down.
+_UNCOUNTED_SCRATCH = 2**25
 # Arbitrary: the running sums and their temporaries.
 _WORKING_BYTES_PER_NUMBER = 128
 # A float64 weight, the pair's index and a flag.
@@ -28,31 +28,29 @@ _BYTES_BESIDE_AN_ATOM = 17
 # slows down every later question, and so are kept only with this much room to spare.
 _ROOM_FOR_CORRECTIONS = 1.1
 _ROOM_FOR_TRAJECTORIES = 4
-_UNITS = "bytes", "KiB", "MiB", "GiB", "TiB"
 
 
-def check_results_fit(problem: Problem, num_pairs: int, size: int) -> None:
-    """Raise `MemoryError` if the estimates of all pairs, which no shard size bounds, cannot fit."""
-    needed = num_pairs * (_RESULT_BYTES_PER_NUMBER * size + _RESULT_BYTES_PER_PAIR)
-    available = _total_memory(problem.device)
-    if needed > available:
-        raise MemoryError(
-            f"The estimates of {num_pairs:,} pairs, with {size:,} numbers each, need "
-            f"{_in_units(needed)}, but {problem.device} has {_in_units(available)} of memory. "
-            "Run fewer pairs with a larger m, or pass an h with a smaller output."
-        )
+def scratch_limit(max_shard_bytes: int) -> int:
+    """Return the memory that evaluating the model may take."""
+    return max(max_shard_bytes // 2, _UNCOUNTED_SCRATCH)
 
 
-def pairs_that_fit(problem: Problem, num_points: int, size: int, max_shard_bytes: int) -> int:
-    """Return how many pairs a shard can hold, or raise `MemoryError` if it cannot hold one."""
+def scratch_needed(problem: Problem, max_shard_bytes: int) -> int:
+    """Return the part of `max_shard_bytes` that is set aside for evaluating the model."""
+    usual = cost.usual_scratch_bytes(problem.potential.batched)
+    return min(usual, max_shard_bytes // 2) if usual > _UNCOUNTED_SCRATCH else 0
+
+
+def bytes_per_pair(problem: Problem, num_points: int, size: int, max_shard_bytes: int) -> int:
+    """Return the working memory of a pair, or raise `MemoryError` if a shard cannot hold one."""
     needed = 2 * bytes_per_chain(num_points, problem.probes) + _WORKING_BYTES_PER_NUMBER * size
     if needed > max_shard_bytes:
         raise MemoryError(
             f"One pair, with trajectories of {num_points:,} points in dimension "
-            f"{problem.dimension:,}, needs {_in_units(needed)}, but max_shard_bytes "
-            f"allows {_in_units(max_shard_bytes)}. Raise that, or shorten the trajectories."
+            f"{problem.dimension:,}, needs {in_units(needed)}, but max_shard_bytes "
+            f"allows {in_units(max_shard_bytes)}. Raise that, or shorten the trajectories."
         )
-    return max_shard_bytes // needed
+    return needed
 
 
 def shard_sizes(
@@ -106,16 +104,3 @@ def kept_by_shard(shards: list[Shard], num_kept: int) -> dict[int, int]:
             kept[shard.number] = min(shard.size, num_kept)
         num_kept -= shard.size
     return kept
-
-
-def _total_memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return math.inf
-
-
-def _in_units(num_bytes: float) -> str:
-    power = min(len(_UNITS) - 1, int(math.log2(max(num_bytes, 1)) // 10))
-    return f"{num_bytes / 1024**power:,.1f} {_UNITS[power]}"

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import fusion
+from ..compiler import scratch_bytes
 from ..estimation.collection import Estimates, merge
 from ..estimation.estimator import RunLength
 from ..exceptions import ChainsDidNotMeet
@@ -22,7 +23,7 @@ from ..tuning.pilot import tune
 from ..tuning.settings import Settings
 from ..tuning.steps_needed import estimator_for
 from ..tuning.thresholds import DEFAULT_NUM_PAIRS
-from . import format1, planning
+from . import capacity, format1, planning
 from .checkpoints import Checkpoints, FrozenTuning
 from .dispatch import run_shards
 from .looking_out import with_outlook
@@ -64,8 +65,9 @@ class Run:
         self._size = problem.h.layout.size if averages else 0
         self._checkpoints: Checkpoints | None = None
         # What cannot fit in memory is refused before the pilot.
-        planning.check_results_fit(problem, options.num_pairs or DEFAULT_NUM_PAIRS, self._size)
-        self._pairs_that_fit(kernel.num_steps or 1)
+        num_pairs = options.num_pairs or DEFAULT_NUM_PAIRS
+        capacity.check_results_fit(problem.device, num_pairs, self._size)
+        self._bytes_per_pair(kernel.num_steps or 1)
 
     def meeting_times(self) -> Tensor:
         """Return one for each pair."""
@@ -78,6 +80,7 @@ class Run:
                 lag=self._options.lag or 1,
                 max_steps=self._max_steps(tuning.settings),
                 fusion=fusion.for_run(self._problem, self._move),
+                max_scratch_bytes=scratch_bytes(),
             )
             return self._run(task, self._shards(tuning, first=0))
 
@@ -188,7 +191,10 @@ class Run:
             lambda: tune(problem, self._kernel, goal, self.progress)
         )
         assert num_pairs is not None
-        planning.check_results_fit(problem, num_pairs, self._size)
+        capacity.check_results_fit(problem.device, num_pairs, self._size)
+        if self._averages:
+            capacity.check_precision(self._options.precision, num_pairs, settings.m)
+            capacity.check_length(settings.k, settings.m, settings.lag)
         tuning = FrozenTuning(settings, num_pairs, problem.num_gradients)
         self._announce(tuning)
         return tuning._replace(is_compiled=settings.chart_of(problem).potential.path == "compiled")
@@ -207,28 +213,34 @@ class Run:
         fuses_leapfrog = fusion.may_fuse(self._problem, self._move)
         potential.batched.chooser.expect(num_calls, shards[0].size, fuses_leapfrog)
 
-    def _pairs_that_fit(self, num_steps: int) -> int:
+    def _bytes_per_pair(self, num_steps: int) -> int:
         num_points = self._move.points_held(num_steps)
         max_bytes = self._options.max_shard_bytes
-        return planning.pairs_that_fit(self._problem, num_points, self._size, max_bytes)
+        return planning.bytes_per_pair(self._problem, num_points, self._size, max_bytes)
 
     def _shards(self, tuning: FrozenTuning, first: int) -> list[Shard]:
         """Return the shards, numbered from `first`."""
-        most = self._pairs_that_fit(tuning.settings.steps_of(self._move))
+        problem = self._problem
+        options = self._options
+        per_pair = self._bytes_per_pair(tuning.settings.steps_of(self._move))
 
-        def shards_for(is_loop: bool) -> list[Shard]:
+        def shards_for(is_loop: bool, scratch: int) -> list[Shard]:
+            most = max(1, (options.max_shard_bytes - scratch) // per_pair)
             sizes = planning.shard_sizes(
-                self._problem.device, is_loop, tuning.num_pairs, self._options.shard_size, most
+                problem.device, is_loop, tuning.num_pairs, options.shard_size, most
             )
             return [Shard(number, size) for number, size in enumerate(sizes, first)]
 
-        is_loop = self._problem.potential.path == "loop"
-        usual = shards_for(is_loop)
-        if self._checkpoints is None or self._checkpoints.holds_any(usual):
+        is_loop = problem.potential.path == "loop"
+        scratch = planning.scratch_needed(problem, options.max_shard_bytes)
+        usual = shards_for(is_loop, scratch)
+        if options.executor is None:
+            capacity.check_shard_fits(problem.device, usual[0].size * per_pair)
+        if self._checkpoints is None:
             return usual
-        # The release that began the run may have taken another path.
-        other = shards_for(not is_loop)
-        return other if self._checkpoints.holds_any(other) else usual
+        # The release that began the run may have taken another path, or set no scratch aside.
+        plans = [usual, shards_for(is_loop, 0), shards_for(not is_loop, 0)]
+        return next(filter(self._checkpoints.holds_any, plans), usual)
 
     def _run(self, task: Task, shards: list[Shard]) -> Estimates:
         executor = self._options.executor
@@ -286,6 +298,7 @@ class Run:
             fusion=fusion.for_averaging(
                 problem, self._move, potential, num_steps, run_length.m, sizes
             ),
+            max_scratch_bytes=scratch_bytes(),
             averaging=averaging,
             kept_by_shard=planning.kept_by_shard(shards, num_kept),
         )

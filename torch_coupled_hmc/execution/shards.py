@@ -33,6 +33,7 @@ class Task(NamedTuple):
     """What every shard of a run does. Without `averaging`, pairs stop when they meet.
 
     Attributes:
+        max_scratch_bytes: The caller's limit, which a worker does not inherit.
         kept_by_shard: How many of each shard's first pairs keep their draws.
     """
 
@@ -41,6 +42,7 @@ class Task(NamedTuple):
     lag: int
     max_steps: int
     fusion: Fusion
+    max_scratch_bytes: int
     averaging: Averaging | None = None
     kept_by_shard: Mapping[int, int] = {}
 

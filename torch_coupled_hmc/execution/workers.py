@@ -1,6 +1,5 @@
 """Take a problem to another process, and see that it arrives as the same problem."""
 
-import os
 import pickle
 import uuid
 from collections import OrderedDict
@@ -11,28 +10,18 @@ import cloudpickle
 import pyro
 import torch
 
-from ..global_state import GLOBAL_STATE_LOCK, exact_arithmetic
+from ..compiler import scratch_limited_to
+from ..global_state import GLOBAL_STATE_LOCK, exact_arithmetic, survive_forks
 from ..potentials.recipe import Recipe
 from ..problem.problem import Problem
 from ..results import origin_keys, storage
 from .origin import first_difference, origin_of
 from .shards import Runner, Shard, Task
 
-_IMPORTING_PROCESS = os.getpid()
 # For each job's token, its problem and task, or else the reason why they cannot be prepared.
 _PREPARED: OrderedDict[str, tuple[Problem, Task] | str] = OrderedDict()
 # Arbitrary. A worker keeps only its latest jobs, since each holds a model's data.
 _MAX_PREPARED = 2
-
-
-def avoid_inherited_threads() -> None:
-    """Limit torch to one thread if this process was forked.
-
-    A forked process inherits OpenMP's record of its threads but not the threads, and would wait
-    for them for ever.
-    """
-    if os.getpid() != _IMPORTING_PROCESS:
-        torch.set_num_threads(1)
 
 
 class _Parcel(NamedTuple):
@@ -64,7 +53,7 @@ class Job:
     def __call__(self, number: int, size: int) -> bytes:
         """Run the shard of this number and size, and return its estimates as bytes."""
         problem, task = self._ready or self._prepared()
-        with exact_arithmetic(problem.device):
+        with exact_arithmetic(problem.device), scratch_limited_to(task.max_scratch_bytes):
             runner = Runner(problem, task)
             estimates = runner.run(Shard(number, size))
             runner.check()
@@ -72,7 +61,7 @@ class Job:
 
     def _prepared(self) -> tuple[Problem, Task]:
         """Return the problem and the task, which are unpacked only once in each process."""
-        avoid_inherited_threads()
+        survive_forks()
         with GLOBAL_STATE_LOCK:
             if self._token not in _PREPARED:
                 _PREPARED[self._token] = _unpack(pickle.loads(self._packed))

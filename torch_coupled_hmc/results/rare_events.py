@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.outlook import Outlook
+from ..medians import median
 from ..potentials.layout import Layout
 from .allowance import ENOUGH_SIGHTINGS, Allowance, Exposure, effective_count, named
 
@@ -17,7 +18,7 @@ def rarely_changed(replicates: Tensor, steps: Tensor | float) -> tuple[Tensor, T
     `steps` are the sizes of the changes that are expected.
     """
     num_pairs = len(replicates)
-    usual = replicates.median(0).values
+    usual = median(replicates)
     offsets = (replicates - usual).abs()
     rounding = _SUMMING_ERROR * (usual.abs() + steps)
     offsets = offsets.masked_fill(offsets <= rounding, 0)
@@ -41,7 +42,7 @@ def allow_for_rare_events(
     """Return the allowance: the size of the change, times the error of an unseen probability."""
     is_rare, sightings = rarely_changed(replicates, outlook.steps)
     is_rare &= varies
-    offsets = replicates - replicates.median(0).values
+    offsets = replicates - median(replicates)
     # For an indicator this is the height of its step, whatever the weights.
     seen_steps = (variance + offsets.mean(0).square()) / offsets.abs().mean(0)
     seen_steps = seen_steps.nan_to_num(0, 0, 0) * (sightings > 0)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..estimation.outlook import Outlook
 from ..estimation.tails import SHAPE_FOR_VARIANCE, Tails
+from ..medians import median
 from .allowance import ENOUGH_SIGHTINGS, Allowance, Exposure, is_seen_by_few
 from .rare_events import rarely_changed
 from .run_warnings import dominated_by_few
@@ -19,7 +20,7 @@ def allow_for_small_probabilities(
 ) -> Allowance:
     """Return the allowance: the probability's range, times the error of an unseen probability."""
     ranges = outlook.probability_ranges
-    has_few_sightings = is_seen_by_few(replicates - replicates.median(0).values)
+    has_few_sightings = is_seen_by_few(replicates - median(replicates))
     is_rare, _ = rarely_changed(replicates, outlook.steps)
     is_dominated, _ = dominated_by_few(replicates)
     looks_heavy_tailed = tails.least_shapes > SHAPE_FOR_VARIANCE

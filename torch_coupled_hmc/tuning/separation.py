@@ -5,6 +5,7 @@ import contextlib
 import torch
 from torch import Tensor
 
+from ..medians import median
 from ..potentials.chart import Chart
 from ..potentials.potential import Potential
 from . import thresholds
@@ -48,7 +49,7 @@ def _sites_by_gap(
     layout = chart.potential.density.layout
     # A metric may have adapted to the very modes that part them, so the spread is used instead.
     spread = apart.flatten(0, 1) if settings.starts is None else chart.from_own(settings.starts)
-    gaps = ((apart[0] - apart[1]).abs() / spread.std(0)).nan_to_num(0, 0, 0).median(0).values
+    gaps = median(((apart[0] - apart[1]).abs() / spread.std(0)).nan_to_num(0, 0, 0))
 
     def gap_in(span: range) -> Tensor:
         return gaps[span.start : span.stop].max()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.tails import MIN_DRAWS, SHAPE_FOR_VARIANCE, tail_shapes
+from ..medians import median
 from ..potentials.layout import Layout
 from . import thresholds
 
@@ -34,8 +35,8 @@ def taming_for(values: Tensor, layout: Layout) -> Taming | None:
     """
     if len(values) < MIN_DRAWS:
         return None
-    medians = values.median(0).values
-    widths = (values - medians).abs().median(0).values
+    medians = median(values)
+    widths = median((values - medians).abs())
     is_heavy = torch.zeros_like(medians, dtype=torch.bool)
     for span in filter(len, layout.spans):
         stride = 1 + len(span) // thresholds.TAIL_ELEMENTS_JUDGED

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..medians import median
 from ..potentials.layout import Layout
 from ..potentials.warp import Warp
 from . import thresholds
@@ -14,7 +15,7 @@ def fit_warp(
     points: Tensor, gradients: Tensor, layout: Layout, may_warp: Tensor, least_gain: float
 ) -> Warp | None:
     """Return the warp of the coordinates that clearly gain, or None if all gain too little."""
-    centres = points.median(0).values
+    centres = median(points)
     sds = points.std(0)
     scores = ((points - centres) / sds).float()
     slopes = (gradients * sds).float()

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ...medians import median
 from .. import cost
 from ..branches import BranchedFunction
 from .verdicts import Disagreement, branch_differs
@@ -180,6 +181,6 @@ def _from_each_branch(function: BranchedFunction, extremes: Tensor, sample: Tens
 
 def _walls(function: BranchedFunction, extremes: Tensor, sample: Tensor) -> Tensor:
     """Return the highest points just past the extremes: callers would keep off a false wall."""
-    beyond = torch.lerp(sample.median(0).values, extremes, _WALL_DISTANCE)
+    beyond = torch.lerp(median(sample), extremes, _WALL_DISTANCE)
     heights = function.run(function.branches[0], beyond)[0].nan_to_num(torch.inf, torch.inf)
     return beyond[heights.argsort(descending=True)[:_NUM_WALL_POINTS]]

@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ...medians import nanmedian
+
 Outputs = Sequence[Tensor]
 
 # Arbitrary. Rounding errors of this many standard deviations are taken for chance.
@@ -33,8 +35,8 @@ def tolerance(epsilon: float) -> float:
 def spread_of(rows: Tensor) -> Tensor:
     """Return a standard deviation for each column, which wild or missing rows do not move."""
     finite = rows.where(rows.isfinite(), math.nan)
-    distances = (finite - finite.nanmedian(0).values).abs()
-    return _SD_PER_MAD * distances.nanmedian(0).values.nan_to_num(0, 0, 0)
+    distances = (finite - nanmedian(finite)).abs()
+    return _SD_PER_MAD * nanmedian(distances).nan_to_num(0, 0, 0)
 
 
 def widths_of(points: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...medians import median
 from .. import cost
 from ..branches import Branch, BranchedFunction
 from ..internals import DispatchMode, aten
@@ -116,7 +117,7 @@ def _sd_along_lines(values: Tensor) -> Tensor:
     """`values` has the places on a line first, and then the fine and the coarse spacing."""
     jumps = values.diff(3, dim=0).abs().nan_to_num(0, 0, 0)
     # The median overlooks a true step in the function, which only rounding's width excuses.
-    sd = jumps[:, 0].amax(0).maximum(jumps[:, 1].median(0).values) / _THIRD_DIFFERENCE_PER_SD
+    sd = jumps[:, 0].amax(0).maximum(median(jumps[:, 1])) / _THIRD_DIFFERENCE_PER_SD
     is_finite = values.isfinite().flatten(0, 1)
     return sd.masked_fill(is_finite.any(0) & ~is_finite.all(0), math.inf)
 

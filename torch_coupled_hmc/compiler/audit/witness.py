@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...medians import median
 from .comparison import widths_of
 
 # All are arbitrary. Batches are looked at many at a time, because a look reads from the device.
@@ -64,7 +65,7 @@ class Witness:
         sample = self.sample()
         of_heights = torch.cat([records.points for records in self._of_heights])
         others = torch.cat([records.points for records in self._of_coordinates]).unique(dim=0)
-        distances = ((others - sample.median(0).values) / widths_of(sample)).abs().amax(1)
+        distances = ((others - median(sample)) / widths_of(sample)).abs().amax(1)
         return torch.cat([of_heights, others[distances.argsort(descending=True)]])
 
     def _look(self) -> None:

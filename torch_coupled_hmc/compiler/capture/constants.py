@@ -10,6 +10,7 @@ from torch import Tensor
 from ...global_state import collection_paused
 from ..graph import among_arguments
 from ..internals import DispatchMode, unwatched
+from ..large_values import TensorNotes
 
 
 class Constants(NamedTuple):
@@ -49,7 +50,8 @@ class _Collector(DispatchMode):
     def __init__(self, point: Tensor) -> None:
         super().__init__()
         self.constants = Constants([], [])
-        self._seen = {id(point): point}
+        self._seen: TensorNotes[None] = TensorNotes()
+        self._seen[point] = None
 
     def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
         self.constants.operations.append(func)
@@ -57,17 +59,17 @@ class _Collector(DispatchMode):
         self.constants.checksums.append([self._checksum(operand) for operand in operands])
         result = func(*args, **kwargs)
         for tensor in among_arguments(Tensor, [result], {}):
-            self._seen[id(tensor)] = tensor
+            self._seen[tensor] = None
         return result
 
     def _checksum(self, operand: object) -> object:
-        if id(operand) in self._seen:
+        if operand in self._seen:
             return None
         if isinstance(operand, (bool, int, float, complex)):
             return repr(operand)
         if not isinstance(operand, Tensor):
             return None
-        self._seen[id(operand)] = operand
+        self._seen[operand] = None
         with unwatched():
             return zlib.crc32(bytes_of(operand))
 

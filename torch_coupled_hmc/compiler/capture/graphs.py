@@ -15,6 +15,7 @@ from ...trees import map_tensors
 from ..graph import Graph, Node, map_arguments
 from ..identities import logistic_loss
 from ..internals import DispatchMode, aten, traits_of, unwatched
+from ..large_values import TensorNotes, forget
 
 # Maps an operation to a function that is recorded in its place.
 Forms = Mapping[Any, Callable[..., Any]]
@@ -79,8 +80,7 @@ class _Recorder(DispatchMode):
         super().__init__()
         self.graph = Graph()
         self._forms = forms
-        # Keyed by a tensor's id. The node keeps the tensor alive, so the id is never reused.
-        self._nodes: dict[int, Node] = {}
+        self._nodes: TensorNotes[Node] = TensorNotes()
 
     def record(self, function: Callable[..., Any], inputs: Sequence[Tensor]) -> Graph:
         """Call `function` on copies of `inputs`, and return the finished graph."""
@@ -106,18 +106,20 @@ class _Recorder(DispatchMode):
 
     def node_of(self, tensor: Tensor) -> Node:
         """Return the node that holds `tensor`. A tensor from outside gets a constant node."""
-        if id(tensor) not in self._nodes:
+        if tensor not in self._nodes:
             self.note(self.graph.add_constant(tensor))
-        return self._nodes[id(tensor)]
+        return self._nodes[tensor]
 
     def note(self, node: Node) -> None:
         """Note which tensor a new node holds. Each item of a tuple or list gets its own node."""
         value = node.value
         if isinstance(value, Tensor):
-            self._nodes[id(value)] = node
+            self._nodes[value] = node
         elif isinstance(value, tuple | list):
             for position, item in enumerate(value):
                 self.note(self.graph.add_call(item, operator.getitem, [node, position]))
+        if node.target is not None:
+            forget(node)
 
 
 def _without_mutation(graph: Graph) -> Callable[..., Any]:
@@ -129,8 +131,11 @@ def _without_mutation(graph: Graph) -> Callable[..., Any]:
     def replay(inputs: Sequence[Tensor], constants: list[Tensor]) -> Any:
         values = dict(zip(graph.inputs, inputs))
         values.update(zip(constant_nodes, constants))
-        for node in graph.calls:
-            values[node] = _call_by_copy(node.target, *node.arguments(values.__getitem__))
+        for node, finished in graph.with_last_uses():
+            if not node.is_constant:
+                values[node] = _call_by_copy(node.target, *node.arguments(values.__getitem__))
+            for operand in finished:
+                del values[operand]
         return graph.map_outputs(values.__getitem__)
 
     pure_replay = torch.func.functionalize(replay, remove="mutations")

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...global_state import generator_states
 from ..graph import Graph
 from ..internals import unwatched
 from .batchable import BATCHABLE_FORMS
+from .draws import generator_states, has_drawn_since
 from .graphs import pure_graph_of
 from .watching import ExportWatcher, Hazard, OperationWatcher
 
@@ -67,8 +67,9 @@ def _watch(function: PointFunction, point: Tensor) -> tuple[tuple[Tensor, ...], 
     with ExportWatcher(watcher), watcher:
         outputs = function(point)
     watcher.record_reads()
-    if generator_states() != states_before:
-        raise Unrepeatable("draws random numbers from NumPy or Python")
+    with unwatched():
+        if has_drawn_since(states_before, lambda: function(point.clone())):
+            raise Unrepeatable("draws random numbers from NumPy or Python")
     if watcher.escaped:
         raise Untraceable(ESCAPE_REASON)
     return outputs, watcher

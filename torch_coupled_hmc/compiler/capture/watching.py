@@ -1,6 +1,7 @@
 """Watch a function run, and note each place where Python comes to depend on the point."""
 
 import sys
+import weakref
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from ...trees import map_tensors, tensors
 from ..graph import among_arguments
 from ..internals import DispatchMode, arguments_by_name, aten, traits_of, unwatched
+from ..large_values import TensorNotes, is_large
 from .hazards import guard, is_bad_operand
 
 _LINALG_CHECK = aten._linalg_check_errors.default
@@ -86,13 +88,18 @@ class OperationWatcher(DispatchMode):
         self.num_literals = 0
         self._hazard_to_fail = hazard_to_fail
         self._unrecorded_reads: list[Tensor] = []
-        # Holding every tensor keeps its identity and its memory from being reused.
-        self._seen = {id(point): point}
-        self._varying_storage = {storage_of(point)}
+        self._seen: TensorNotes[None] = TensorNotes()
+        # Each memory that varies. A large one may be freed and reused, and so has a weak reference.
+        self._varying_storage: dict[int, weakref.ref[Any] | None] = {}
+        self._note_tensors(point, varies=True)
 
     def varies(self, tensor: Tensor) -> bool:
         """Return whether `tensor` depends on the point, or on a random draw."""
-        return storage_of(tensor) in self._varying_storage
+        key = storage_of(tensor)
+        if key not in self._varying_storage:
+            return False
+        storage = self._varying_storage[key]
+        return storage is None or storage() is not None
 
     def note_reads(self, values: Any) -> None:
         """Note that Python has seen the tensors in `values`, which may be nested."""
@@ -134,7 +141,7 @@ class OperationWatcher(DispatchMode):
         if func is aten.lift_fresh.default:
             self.num_literals += 1
         varying = [operand for operand in operands if self.varies(operand)]
-        if any(id(operand) not in self._seen for operand in varying):
+        if any(operand not in self._seen for operand in varying):
             self.escaped = True  # the memory varies, but no operation made this tensor
         self._note_tensors(operands, varies=False)
         varies = bool(varying) or traits_of(func).is_random
@@ -153,9 +160,10 @@ class OperationWatcher(DispatchMode):
 
     def _note_tensors(self, values: Any, varies: bool) -> None:
         for tensor in among_arguments(Tensor, [values], {}):
-            self._seen[id(tensor)] = tensor
+            self._seen[tensor] = None
             if varies:
-                self._varying_storage.add(storage_of(tensor))
+                storage = weakref.ref(tensor.untyped_storage()) if is_large(tensor) else None
+                self._varying_storage[storage_of(tensor)] = storage
 
     def _run(self, func: Any, args: Any, kwargs: Any, varies: bool) -> Any:
         """Run one operation in a form that a graph can hold, and return its result."""
@@ -264,8 +272,8 @@ def _fails_for_any_values(func: Any, args: Any, kwargs: Any) -> bool:
 class ExportWatcher(TorchFunctionMode):
     """Notes the values that leave torch without going through the dispatcher.
 
-    It ignores the calls that this module makes. So the helpers of both watchers must stay in this
-    module, or their looks at a tensor's storage would count as reads.
+    It ignores the calls that this module and `large_values` make. So the helpers of both watchers
+    must stay there, or their looks at a tensor's storage would count as reads.
     """
 
     def __init__(self, operations: OperationWatcher) -> None:
@@ -277,7 +285,7 @@ class ExportWatcher(TorchFunctionMode):
         operations = self._operations
         name = getattr(func, "__name__", "")
         caller = sys._getframe(1).f_globals.get("__name__")
-        if caller == __name__:
+        if caller in (__name__, TensorNotes.__module__):
             return func(*args, **kwargs)
         if name == "__deepcopy__":
             tensor, memo = args

@@ -1,6 +1,7 @@
 """Collect calls of the kernels. A tensor is known by the addresses of the slots that hold it."""
 
 import bisect
+import hashlib
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -10,14 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-BLOCK = 8  # the rows of a matrix that a product takes at once, as in kernels.cpp
-# Beyond these numbers of elements, a matrix leaves the cache, and BLAS on the whole batch is
-# faster. The exact values are arbitrary.
-_MAX_DATA_MATRIX = 2**19
-_MAX_VARYING_MATRIX = 2**13
-# A data matrix with a side this short may have any size, because the other work on each of its rows
-# outweighs the product. The exact value is arbitrary.
-_MAX_NARROW_SIDE = 128
+from . import matrices
+
+# Data with more elements than this are read where they lie, and not copied. The value is arbitrary.
+_MAX_COPIED = 2**16
+# Half the memory of torch's usual integers, which counts in a model with millions of rows.
+_ADDRESS_DTYPE = torch.int32
 # An arbitrary limit on the elements of all results, which keeps addresses well within an int32.
 _MAX_ADDRESSES = 2**27
 # Up to this many addresses are looked up one by one, and more by NumPy. The value is arbitrary.
@@ -49,9 +48,10 @@ class Step:
         size: How many slots the result fills.
         address: The address of the first of those slots.
         operands: The kernel's inputs, of which there are at most three.
-        table: A gather's addresses, a reduction's targets, or data.
-        inner: The inner size of a product, the length of each cumulative sum, or the number of
-            results of a reduction or a call.
+        table: A gather's addresses, or a reduction's targets.
+        data: The numbers that it loads or multiplies by: contiguous, in float32 or float64.
+        inner: The columns of a product's matrix as it is held, the length of each cumulative sum,
+            or the number of results of a reduction or a call.
         columns: The number of columns in the result of a product or a solve.
         sources: All the steps whose results this step reads.
     """
@@ -62,9 +62,15 @@ class Step:
     address: int
     operands: Sequence[Operand] = ()
     table: Any = None
+    data: Tensor | None = None
     inner: int = 0
     columns: int = 0
     sources: list["Step"] = field(default_factory=list)
+
+    @property
+    def borrows_data(self) -> bool:
+        """Whether its `data` may be the user's own tensor."""
+        return self.data is not None and self.data.numel() > _MAX_COPIED
 
 
 class Assembly:
@@ -78,12 +84,16 @@ class Assembly:
         addresses: The first address of each step, in rising order.
         point: The addresses of the program's inputs.
         point_step: The step that stands for those inputs.
+        has_float32_products: Whether some product is not in float64.
     """
 
     def __init__(self, dimension: int) -> None:
         self.steps: list[Step] = []
         self.addresses: list[int] = []
         self._known: dict[Hashable, Step] = {}
+        self._data: dict[Hashable, Tensor] = {}
+        self._held_matrices: dict[Hashable, tuple[Tensor, Tensor]] = {}
+        self.has_float32_products = False
         self._next_address = 0
         self.constant(0)
         self.point = self._emit("point", count=dimension, size=dimension)
@@ -91,15 +101,17 @@ class Assembly:
 
     def constant(self, value: Tensor | float) -> Tensor:
         """Return addresses that hold `value`. If all its elements are equal, one slot serves."""
-        data = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+        if not isinstance(value, Tensor):
+            value = torch.tensor(value, dtype=torch.float64, device="cpu")
+        if not value.numel():
+            return torch.empty(value.shape, dtype=_ADDRESS_DTYPE, device="cpu")
+        data = _in_floats(value)
         flat = data.numpy().ravel()
-        if not len(flat):
-            return data.long()
-        if (flat == flat[0]).all():
-            loaded = self._emit("load", count=1, size=1, table=flat[:1].copy())
-            return loaded[0].expand(data.shape)
-        loaded = self._emit("load", count=len(flat), size=len(flat), table=flat.copy())
-        return loaded.view(data.shape)
+        if len(flat) == 1 or (flat == flat[0]).all():
+            loaded = self._emit("load", count=1, size=1, data=self._shared(data.view(-1)[:1]))
+            return loaded[0].expand(value.shape)
+        loaded = self._emit("load", count=len(flat), size=len(flat), data=self._shared(data))
+        return loaded.view(value.shape)
 
     def elementwise(self, kernel: str, *operands: Tensor) -> Tensor:
         """Return the result of an elementwise kernel on `operands`, which are broadcast.
@@ -124,9 +136,11 @@ class Assembly:
         """Return `size` sums or maxima. Each term goes into the one that `targets` gives for it."""
         terms, targets = torch.broadcast_tensors(terms, targets)
         if not terms.numel():
-            return targets.new_zeros(size)
-        table = targets.numpy().ravel()
+            return terms.new_zeros(size)
         operands = [self._operand(terms)]
+        if kernel == "sum" and size == 1:
+            return self._emit("total", count=terms.numel(), size=1, operands=operands, inner=1)
+        table = targets.to(_ADDRESS_DTYPE).numpy().ravel()
         return self._emit(
             kernel, count=len(table), size=size, operands=operands, table=table, inner=size
         )
@@ -161,38 +175,64 @@ class Assembly:
         """
         rows, inner = left.shape
         columns = right.shape[1]
-        if not left_is_data:
-            _check_size("a matrix product", left, _MAX_VARYING_MATRIX)
-        elif min(rows, inner) > _MAX_NARROW_SIDE:
-            _check_size("a matrix product with data", left, _MAX_DATA_MATRIX)
-        if columns > 1:
-            _check_size("a matrix product", right, _MAX_VARYING_MATRIX)
-        # The kernel reads whole blocks of rows, laid out as [rows / BLOCK, inner, BLOCK].
-        num_extra_rows = -rows % BLOCK
-        padded = torch.nn.functional.pad(left, (0, 0, 0, num_extra_rows))
-        packed = padded.view(-1, BLOCK, inner).mT
-        operands = [self._contiguous(right)]
+        _refuse_if(matrices.is_wide_product(rows, inner, columns, left_is_data), "a product")
         if left_is_data:
-            kernel = "data_product"
-            data = packed.double().numpy().ravel()
-        else:
-            kernel = "product"
-            data = None
-            operands.append(self._contiguous(packed))
-        padded_product = self._emit(
-            kernel,
-            count=rows,
-            size=len(padded) * columns,
-            operands=operands,
-            table=data,
-            inner=inner,
+            return self._data_product(left, right).view(rows, columns)
+        operands = [self._contiguous(right), self._contiguous(left)]
+        sizes: dict[str, Any] = {
+            "count": rows,
+            "size": rows * columns,
+            "inner": inner,
+            "columns": columns,
+        }
+        return self._emit("product", operands=operands, **sizes).view(rows, columns)
+
+    def _data_product(self, left: Tensor, right: Tensor) -> Tensor:
+        is_transposed = matrices.is_held_transposed(left)
+        held = self._held(left.T if is_transposed else left)
+        in_float32 = matrices.is_multiplied_in_float32(held)
+        self.has_float32_products |= in_float32
+        num_right_rows, columns = right.shape
+        operand = self._contiguous(right)
+        if in_float32 and not is_transposed:
+            size = math.ceil(num_right_rows / 2) * columns
+            pairs = self._emit(
+                "pair_rows", count=num_right_rows, size=size, operands=[operand], columns=columns
+            )
+            operand = self._contiguous(pairs)
+        return self._emit(
+            "transposed_data_product" if is_transposed else "data_product",
+            count=len(held),
+            size=len(left) * columns,
+            operands=[operand],
+            data=held,
+            inner=held.shape[1],
             columns=columns,
         )
-        return padded_product.view(-1, columns)[:rows]
+
+    def _held(self, matrix: Tensor) -> Tensor:
+        """Return the one tensor that the kernels read for this matrix and its other views."""
+        key = matrix.data_ptr(), matrix.shape, matrix.stride(), matrix.dtype
+        if key not in self._held_matrices:
+            held = _in_floats(matrix)
+            if not matrix.is_floating_point():
+                held = held.double()  # a product of integers is exact
+            if held.numel() <= _MAX_COPIED:
+                held = self._shared(held)
+            # Keeping the matrix alive keeps its address from being reused.
+            self._held_matrices[key] = matrix, held
+        return self._held_matrices[key][1]
+
+    def _shared(self, data: Tensor) -> Tensor:
+        """Return the same tensor for all that are equal to `data`. A small one is a copy."""
+        key = _key_of(data.numpy()), data.dtype, data.shape
+        if key not in self._data:
+            self._data[key] = data if data.numel() > _MAX_COPIED else data.clone()
+        return self._data[key]
 
     def cholesky(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """Return the lower Cholesky factor, and a scalar that is 1 where factorising failed."""
-        _check_size("a Cholesky factorisation", matrix, _MAX_VARYING_MATRIX)
+        _refuse_if(matrices.is_large(matrix.shape), "a Cholesky factorisation")
         operands = [self._contiguous(matrix)]
         result = self._emit(
             "cholesky", count=len(matrix), size=matrix.numel() + 1, operands=operands
@@ -202,7 +242,7 @@ class Assembly:
 
     def solve(self, lower: Tensor, right: Tensor) -> Tensor:
         """Return the X for which ``lower @ X == right``, where `lower` is lower triangular."""
-        _check_size("a triangular solve", lower, _MAX_VARYING_MATRIX)
+        _refuse_if(matrices.is_large(lower.shape), "a triangular solve")
         operands = [self._contiguous(lower), self._contiguous(right)]
         rows, columns = right.shape
         solution = self._emit(
@@ -218,7 +258,7 @@ class Assembly:
     def steps_at(self, addresses: Any) -> list[Step]:
         """Return the steps whose results include any of `addresses`, each once and in order."""
         if len(addresses) > _MAX_SINGLE_LOOKUPS:
-            numbers = np.searchsorted(self.addresses, addresses, "right") - 1
+            numbers = np.searchsorted(self.addresses, np.unique(addresses), "right") - 1
             distinct_numbers = np.unique(numbers).tolist()
         else:  # as in a long loop, where making an array of all steps would take too long
             distinct_numbers = sorted({self._step_number(each) for each in addresses.tolist()})
@@ -252,12 +292,13 @@ class Assembly:
         size: int,
         operands: Sequence[Operand] = (),
         table: Any = None,
+        data: Tensor | None = None,
         inner: int = 0,
         columns: int = 0,
     ) -> Tensor:
         """Return the addresses of a step's result, adding the step unless an equal one exists."""
-        table_bytes = None if table is None else table.tobytes()
-        key = (kernel, count, size, tuple(operands), table_bytes, inner, columns)
+        table_key = None if table is None else _key_of(table)
+        key = (kernel, count, size, tuple(operands), table_key, id(data), inner, columns)
         if key not in self._known:
             if kernel == "gather":
                 sources = self.steps_at(table)
@@ -270,6 +311,7 @@ class Assembly:
                 address=self._next_address,
                 operands=operands,
                 table=table,
+                data=data,
                 inner=inner,
                 columns=columns,
                 sources=sources,
@@ -284,12 +326,12 @@ class Assembly:
                     f"at a call of the {kernel} kernel"
                 )
         address = self._known[key].address
-        return torch.arange(address, address + size, device="cpu")
+        return torch.arange(address, address + size, dtype=_ADDRESS_DTYPE, device="cpu")
 
 
 def numbered(shape: Sequence[int]) -> Tensor:
     """Return a tensor of this shape that counts its own elements: 0, 1, 2 and so on."""
-    return torch.arange(math.prod(shape), device="cpu").view(tuple(shape))
+    return torch.arange(math.prod(shape), dtype=_ADDRESS_DTYPE, device="cpu").view(tuple(shape))
 
 
 def num_distinct(addresses: Tensor) -> int:
@@ -298,8 +340,20 @@ def num_distinct(addresses: Tensor) -> int:
     return math.prod(sizes)
 
 
-def _check_size(operation: str, matrix: Tensor, limit: int) -> None:
-    if matrix.numel() > limit:
-        raise Unsupported(
-            f"{operation} takes a matrix of {matrix.numel():,} elements, and the limit is {limit:,}"
-        )
+def _in_floats(tensor: Tensor) -> Tensor:
+    """Return the tensor as the kernels read it, without a copy if it is so already."""
+    if tensor.dtype not in (torch.float32, torch.float64):
+        tensor = tensor.double()
+    return tensor.detach().cpu().resolve_neg().contiguous()
+
+
+def _key_of(array: Any) -> bytes:
+    """Return a key that is equal for equal contents, and short however large they are."""
+    if array.size <= _MAX_COPIED:
+        return array.tobytes()
+    return hashlib.sha256(np.ascontiguousarray(array).data).digest()
+
+
+def _refuse_if(is_large: bool, operation: str) -> None:
+    if is_large:
+        raise Unsupported(f"{operation} of large matrices is faster by BLAS")

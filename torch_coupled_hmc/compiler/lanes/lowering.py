@@ -16,8 +16,9 @@ from ...trees import leaves, map_leaves, tensors
 from ..capture.graphs import opaque, pure_graph_of
 from ..graph import Graph, Node, among_arguments, map_arguments
 from ..internals import arguments_by_name, aten, call_by_name, decomposition_of
+from ..large_values import exact_value
 from ..passes.folding import SHAPE_ONLY
-from .assembly import BLOCK, Assembly, Unsupported, num_distinct, numbered
+from .assembly import Assembly, Unsupported, num_distinct, numbered
 from .factoring import Affine, Factoring, Operand
 from .formulas import BITWISE, BY_COMPARISON, FORMULAS
 
@@ -45,7 +46,7 @@ _MAX_FORMULA_DEPTH = 8
 # A matrix product with fewer terms or rows is taken term by term, for a whole batch of matrices at
 # once. The exact values are arbitrary.
 _MIN_PRODUCT_TERMS = 256
-_MIN_PRODUCT_ROWS = BLOCK // 2
+_MIN_PRODUCT_ROWS = 4
 # A divisor that serves this many elements is inverted once, since a division takes as long as
 # sixteen products. The exact value is arbitrary.
 _MIN_DIVISOR_USES = 8
@@ -120,8 +121,10 @@ class _Lowering:
     def run(self, graph: Graph, inputs: Iterable[Any]) -> Any:
         """Lower each node of `graph`, and return its outputs as `Slots` or constants."""
         known: dict[Node, Any] = dict(zip(graph.inputs, inputs))
-        for node in graph.nodes:
+        for node, finished in graph.with_last_uses():
             args, kwargs = node.arguments(known.__getitem__)
+            for operand in finished:
+                del known[operand]
             value = node.value
             if node.target is operator.getitem:
                 results, position = args
@@ -132,7 +135,7 @@ class _Lowering:
             elif among_arguments(Slots, args, kwargs):
                 known[node] = self._call(node.target, args, kwargs, value)
             else:
-                known[node] = value
+                known[node] = exact_value(node)
         return graph.map_outputs(known.__getitem__)
 
     def addresses_of(self, operand: Any) -> Tensor:
@@ -337,11 +340,13 @@ class _Lowering:
         """Return the product of `left`, which is `Slots` or data, and the addresses `right`."""
         rows, inner = _value(left).shape[-2:]
         columns = right.shape[-1]
-        if rows < _MIN_PRODUCT_ROWS or rows * inner * columns < _MIN_PRODUCT_TERMS:
+        left_is_data = not isinstance(left, Slots)
+        # The kernel reads data where they lie, while terms need an address for each entry.
+        has_few_rows = (max(rows, inner) if left_is_data else rows) < _MIN_PRODUCT_ROWS
+        if has_few_rows or rows * inner * columns < _MIN_PRODUCT_TERMS:
             left = self.addresses_of(left)
             terms = self.assembly.elementwise("mul", left[..., None], right.unsqueeze(-3))
             return self.assembly.reduce_along("sum", terms, [-2]).squeeze(-2)
-        left_is_data = not isinstance(left, Slots)
         if not left_is_data:
             left = left.addresses
         products = [

@@ -10,25 +10,41 @@ from torch import Tensor
 
 from ...global_state import collection_paused
 from ..graph import Graph
+from ..scratch import scratch_bytes
+from . import threads
 from .assembly import Unsupported
-from .library import library
+from .library import kernels
 from .lowering import lower
 from .scheduling import Schedule, schedule
 
-LANES = 8  # as in kernels.cpp
-# An arbitrary limit on each thread's memory. At 64 bytes a slot, it is 512 MiB.
+LANES = 8  # as in slots.h
+_SLOT_BYTES = 8 * LANES
+# An arbitrary limit on each thread's memory. It is 512 MiB.
 _MAX_SLOTS = 2**23
-# Less work than this, counted in slots, is over before a second thread would have begun. The exact
-# value is arbitrary.
-_WORK_FOR_A_THREAD = 10_000
-# The overhead of calling a kernel, and the work of one term in a matrix product, in the same unit.
+# The overhead of calling a kernel, and the work of one term in a matrix product, counted in slots.
 # Both are arbitrary.
 _WORK_IN_A_CALL = 10
 _WORK_IN_A_TERM = 0.5
+# Python hears Ctrl-C only between rounds. So much work takes a thread 5 to 100 milliseconds.
+_WORK_IN_A_ROUND = 10_000_000
+# Arbitrary. With several claims each, fast cores can take rows from slow ones.
+_CLAIMS_PER_WORKER = 8
+
+
+class _Job(ctypes.Structure):
+    """As kernels.cpp declares it."""
+
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("program", "arrays", "memory")),
+        *((name, ctypes.c_int64) for name in ("is_float32", "num_rows", "num_steps")),
+        *((name, ctypes.c_int64) for name in ("num_workers", "rows_per_claim", "steps_per_round")),
+        *((name, ctypes.c_int64) for name in ("next_worker", "next_row", "num_finished")),
+        ("is_resumed", ctypes.c_int64),
+    )
 
 
 class LaneProgram:
-    """Runs the graph of one row on many rows. It computes in float64, whatever the rows' dtype.
+    """Runs the graph of one row on many rows, in float64 but for wide products of float32.
 
     The constructor raises `Unsupported` if lanes cannot run the graph.
 
@@ -40,21 +56,19 @@ class LaneProgram:
         address: Where the `Program` that kernels.cpp reads lies in memory.
         num_slots: The slots that one thread needs, including those of the callee.
         work: A measure of the time that one step takes.
+        has_float32_products: Whether some of its arithmetic is not in float64.
     """
 
     @collection_paused()
     def __init__(
         self, graph: Graph, callee: "LaneProgram | None" = None, num_carried: int = 0
     ) -> None:
+        native = kernels()
         has_other_default = torch.get_default_device().type != "cpu"
         with torch.device("cpu") if has_other_default else contextlib.nullcontext():
             assembly, results = lower(graph)
-        kernels = library()
-        if kernels is None:
-            raise Unsupported("the kernels are not installed, and no C++ compiler could build them")
         output_addresses = np.concatenate([result.addresses.numpy().ravel() for result in results])
-        kernel_names = kernels.kernel_names().decode().split()
-        scheduled = schedule(assembly, output_addresses, kernel_names)
+        scheduled = schedule(assembly, output_addresses, native.names)
 
         self.num_slots: int = scheduled.num_slots
         if callee is not None:
@@ -71,24 +85,36 @@ class LaneProgram:
         self._sizes = [tensor.numel() for tensor in inputs + outputs]
         self._output_shapes = [output.shape for output in outputs]
         self._output_dtypes = [output.dtype for output in outputs]
-        self._run = kernels.run
+        self._work_function = native.library.work
         self._pointer_array = ctypes.c_void_p * len(self._sizes)
-        self.address: int = self._pack(scheduled, callee, num_carried)
+        self._callee = callee
+        self._data = np.array(
+            [(each.data_ptr(), each.dtype is torch.float32) for each in scheduled.data], np.uint64
+        )
+        self._borrowed = [(at, scheduled.data[at]) for at in scheduled.borrowed]
+        self.address: int = self._pack(scheduled, num_carried)
+        self.has_float32_products: bool = assembly.has_float32_products
 
         self.work: float = _work_of(scheduled) + sum(self._sizes)
         if callee is not None:
             self.work += callee.work
+        self._steps_per_round = max(1, int(_WORK_IN_A_ROUND / self.work))
 
-    def _pack(self, scheduled: Schedule, callee: "LaneProgram | None", num_carried: int) -> int:
+    @property
+    def bytes_per_thread(self) -> int:
+        """The scratch memory that each thread takes."""
+        return (1 + self.num_slots) * _SLOT_BYTES
+
+    def _pack(self, scheduled: Schedule, num_carried: int) -> int:
         """Lay out a `Program` as kernels.cpp declares it, and return its address."""
         sizes = np.array(self._sizes, np.int32)
         fields = {
             "instructions": scheduled.instructions.ctypes.data,
             "loops": scheduled.loops.ctypes.data,
             "tables": scheduled.tables.ctypes.data,
-            "data": scheduled.data.ctypes.data,
+            "data": self._data.ctypes.data,
             "sizes": sizes.ctypes.data,
-            "callee": 0 if callee is None else callee.address,
+            "callee": 0 if self._callee is None else self._callee.address,
             "num_loops": len(scheduled.loops),
             "num_inputs": self._num_inputs,
             "num_outputs": len(self._output_shapes),
@@ -98,29 +124,30 @@ class LaneProgram:
         }
         record = np.array(list(fields.values()), np.uint64)
         # The kernels get only pointers, so everything that is pointed to must be kept alive.
-        self._kept_alive = (record, scheduled, sizes, callee)
+        self._kept_alive = (record, scheduled, sizes)
         return record.ctypes.data
 
-    def __call__(self, points: Tensor) -> tuple[Tensor, ...]:
-        """Return the outputs for each row of `points`, in the dtypes that the graph gives them."""
-        num_rows = points.shape[0]
-        outputs = [points.new_empty((num_rows, *shape)) for shape in self._output_shapes]
-        self.run([points], outputs, 1)
+    def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        """Return the outputs for each row of inputs, in the dtypes that the graph gives them."""
         converted = [
             output if output.dtype is dtype else output.to(dtype)
-            for output, dtype in zip(outputs, self._output_dtypes)
+            for output, dtype in zip(self._one_step(inputs), self._output_dtypes)
         ]
         return tuple(converted)
 
-    def in_float64(self, points: Tensor) -> tuple[Tensor, ...]:
-        """Return the outputs of one step as a calling program gets them: not yet rounded."""
-        points = points.double()
-        outputs = [points.new_empty((points.shape[0], *shape)) for shape in self._output_shapes]
-        self.run([points], outputs, 1)
+    def unrounded(self, points: Tensor) -> tuple[Tensor, ...]:
+        """Return the outputs of one step as a calling program gets them: in float64."""
         return tuple(
             output if dtype.is_floating_point else output.to(dtype)
-            for output, dtype in zip(outputs, self._output_dtypes)
+            for output, dtype in zip(self._one_step([points.double()]), self._output_dtypes)
         )
+
+    def _one_step(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        first = inputs[0]
+        num_rows = first.shape[0]
+        outputs = [first.new_empty((num_rows, *shape)) for shape in self._output_shapes]
+        self.run(inputs, outputs, 1)
+        return outputs
 
     def run(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor | None], num_steps: int
@@ -130,11 +157,42 @@ class LaneProgram:
         Each output holds the rows of every step in turn. All tensors must have the same dtype.
         """
         num_rows = inputs[0].shape[0]
-        dtype = inputs[0].dtype
         arrays = [*map(Tensor.contiguous, inputs), *outputs]
+        self._check(arrays, num_rows, num_steps)
+        if not (num_rows and num_steps):
+            return
+        self._follow_data()
+        num_blocks = (num_rows + LANES - 1) // LANES
+        num_workers = self._num_workers(num_blocks, num_steps)
+        # torch aligns this memory as a slot needs.
+        memory = inputs[0].new_empty(num_workers * self.bytes_per_thread, dtype=torch.uint8)
+        addresses = [None if array is None else array.data_ptr() for array in arrays]
+        pointers = self._pointer_array(*addresses)
+        job = _Job(
+            self.address,
+            ctypes.addressof(pointers),
+            memory.data_ptr(),
+            inputs[0].dtype is torch.float32,
+            num_rows,
+            num_steps,
+            num_workers,
+            LANES * max(1, num_blocks // (num_workers * _CLAIMS_PER_WORKER)),
+            self._steps_per_round,
+        )
+        while True:
+            threads.call_in_threads(self._work_function, ctypes.addressof(job), num_workers)
+            if job.num_finished == num_workers:
+                return
+            job.next_worker = 0
+            job.num_finished = 0
+            job.is_resumed = True
+
+    def _check(self, arrays: Sequence[Tensor | None], num_rows: int, num_steps: int) -> None:
+        """The kernels check nothing, and would write past the end."""
+        assert arrays[0] is not None
+        dtype = arrays[0].dtype
         for position, (array, row_size) in enumerate(zip(arrays, self._sizes, strict=True)):
             array_rows = num_rows if position < self._num_inputs else num_rows * num_steps
-            # The kernels check nothing, and would write past the end.
             fits = array is None or (
                 array.numel() == array_rows * row_size
                 and array.dtype is dtype
@@ -143,17 +201,20 @@ class LaneProgram:
             )
             if not fits or dtype not in (torch.float32, torch.float64):
                 raise ValueError(f"Array {position} is not as the program expects it.")
-        num_blocks = (num_rows + LANES - 1) // LANES
-        worthwhile_threads = int(num_blocks * num_steps * self.work // _WORK_FOR_A_THREAD)
-        num_threads = max(1, min(torch.get_num_threads(), num_blocks, worthwhile_threads))
-        # torch aligns this memory as a slot needs.
-        memory = inputs[0].new_empty(num_threads * self.num_slots * LANES, dtype=torch.float64)
-        addresses = [None if array is None else array.data_ptr() for array in arrays]
-        pointers = self._pointer_array(*addresses)
-        are_floats = dtype is torch.float32
-        self._run(
-            self.address, pointers, are_floats, num_rows, num_steps, memory.data_ptr(), num_threads
-        )
+
+    def _follow_data(self) -> None:
+        """Find the user's tensors again. Sending one to another process moves its memory."""
+        for place, tensor in self._borrowed:
+            self._data[place, 0] = tensor.data_ptr()
+        if self._callee is not None:
+            self._callee._follow_data()
+
+    def _num_workers(self, num_blocks: int, num_steps: int) -> int:
+        worthwhile = threads.num_worthwhile(num_blocks * num_steps * self.work)
+        if worthwhile <= 1:
+            return 1
+        affordable = scratch_bytes() // self.bytes_per_thread
+        return max(1, min(torch.get_num_threads(), num_blocks, worthwhile, affordable))
 
 
 def _work_of(scheduled: Schedule) -> float:

@@ -11,15 +11,18 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from .assembly import Assembly, Operand, Step
 
 # The elements in a tile. The exact value is arbitrary, but a loop's tiles should stay in cache.
-TILE = 32
+TILE = 32  # as in slots.h
 # A tile that no step can exceed, for the steps that run whole.
 _UNLIMITED_TILE = 2**30
-_NEVER_TILED = ("point", "cumsum", "product", "data_product", "cholesky", "solve", "call")
-_REDUCTIONS = ("sum", "amax")
+_NEVER_TILED = ("point", "cumsum", "product", "pair_rows", "cholesky", "solve", "call")
+_REDUCTIONS = ("total", "sum", "amax", "transposed_data_product")
+# Each tile of these reads the whole of their operand.
+_READ_ALL = ("data_product",)
 
 # The layout of an `Instruction` in kernels.cpp: a header, then the result and the inputs.
 _HEADER_FIELDS = ("kernel", "count", "table", "inner", "columns")
@@ -29,12 +32,16 @@ _INSTRUCTION_LENGTH = len(_HEADER_FIELDS) + (1 + _MAX_INPUTS) * len(_OPERAND_FIE
 
 
 class Schedule(NamedTuple):
-    """The arrays of a `Program` in kernels.cpp, and the number of slots that they use."""
+    """The arrays of a `Program` in kernels.cpp, and the number of slots that they use.
+
+    `borrowed` lists the places of those `data` that may be the user's own tensors.
+    """
 
     instructions: np.ndarray
     loops: np.ndarray
     tables: np.ndarray
-    data: np.ndarray
+    data: list[Tensor]
+    borrowed: list[int]
     num_slots: int
 
     def field(self, name: str) -> np.ndarray:
@@ -63,8 +70,9 @@ def schedule(assembly: Assembly, outputs: Any, kernel_names: Sequence[str]) -> S
     return Schedule(
         instructions=np.array(encoder.instructions, np.int32),
         loops=np.array(encoder.loops, np.int32),
-        tables=np.array(np.concatenate(encoder.tables.parts), np.int32),
-        data=np.concatenate(encoder.data.parts),
+        tables=np.concatenate(encoder.tables.parts, dtype=np.int32),
+        data=encoder.data,
+        borrowed=encoder.borrowed,
         num_slots=num_slots,
     )
 
@@ -84,13 +92,13 @@ def _distinct_sources(step: Step) -> list[Step]:
 
 
 def _is_tiled(step: Step) -> bool:
-    return step.count > TILE and step.kernel not in _NEVER_TILED
+    return step.count > TILE and step.columns <= 1 and step.kernel not in _NEVER_TILED
 
 
 def _follows(step: Step, source: Step) -> bool:
     """Return whether each tile of `step` needs only the same tile of `source`."""
     has_same_tiles = _is_tiled(step) and _is_tiled(source) and step.count == source.count
-    if not has_same_tiles or source.kernel in _REDUCTIONS:
+    if not has_same_tiles or source.kernel in _REDUCTIONS or step.kernel in _READ_ALL:
         return False
     reads = [operand for operand in step.operands if operand.source is source]
     if not reads:  # a gather, which may read any element
@@ -208,13 +216,14 @@ class _Encoder:
         self._kernel_names = kernel_names
         self._bases = bases
         self._local = local
-        self._first_addresses = np.array(assembly.addresses)
-        first_slots = np.array([bases.get(step, 0) for step in assembly.steps])
+        self._first_addresses = np.array(assembly.addresses, np.int32)
+        first_slots = np.array([bases.get(step, 0) for step in assembly.steps], np.int32)
         self._shifts = first_slots - self._first_addresses
         self.instructions: list[list[int]] = []
         self.loops: list[list[int]] = []
         self.tables = _Pool(self._slots_at(outputs))  # kernels.cpp expects the outputs first
-        self.data = _Pool(np.zeros(0))
+        self.data: list[Tensor] = []
+        self.borrowed: list[int] = []
 
     def add_loop(self, loop: list[Step]) -> None:
         """Append a `Loop`, and an `Instruction` for each of its steps."""
@@ -233,19 +242,24 @@ class _Encoder:
         # Every tile of a reduction writes to the same slots.
         result_stride = 0 if step.kernel in _REDUCTIONS else 1
         result = Operand(source=step, offset=0, stride=result_stride)
-        for operand in (result, *step.operands):
-            fields += self._operand(operand)
+        fields += self._operand(result)
+        for operand in step.operands:
+            is_whole = step.kernel in _READ_ALL
+            fields += self._operand(operand._replace(stride=0) if is_whole else operand)
         unused_inputs = [0] * (_INSTRUCTION_LENGTH - len(fields))
         return fields + unused_inputs
 
     def _add_table(self, step: Step) -> int:
-        """Add the step's table to the pool for its dtype, and return where it begins there."""
+        """Add the step's table or its data to the program's, and return its place there."""
+        if step.data is not None:
+            if step.borrows_data:
+                self.borrowed.append(len(self.data))
+            self.data.append(step.data)
+            return len(self.data) - 1
         if step.table is None:
             return 0
         if step.kernel == "gather":
             return self.tables.add(self._slots_at(step.table))
-        if step.table.dtype.kind == "f":
-            return self.data.add(step.table)
         return self.tables.add(step.table)
 
     def _operand(self, operand: Operand) -> list[int]:

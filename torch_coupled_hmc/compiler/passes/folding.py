@@ -11,6 +11,7 @@ from ..capture.recording import Unrepeatable, Untraceable
 from ..capture.watching import storage_of
 from ..graph import Graph, Node, among_arguments, map_arguments
 from ..internals import aten, traits_of
+from ..large_values import Forgetter, exact_value
 from .signs import Signs
 
 _COPIES = (aten.detach.default, aten.alias.default, aten.clone.default)
@@ -58,13 +59,16 @@ def fold(recorded: Graph, point: Tensor) -> Graph:
     """Return a simpler graph for the same function, or raise `Untraceable`."""
     folder = _Folder()
     values: dict[Node, Any] = {recorded.inputs[0]: folder.graph.add_input(point)}
-    for node in recorded.nodes:
+    for node, finished in recorded.with_last_uses():
         if node.is_constant:
             values[node] = node.value.detach()
             folder.outer_storage.add(storage_of(values[node]))
         else:
             args, kwargs = node.arguments(values.__getitem__)
             values[node] = folder.call(node.target, *args, **kwargs)
+        for operand in finished:
+            del values[operand]
+        folder.forgetter.keep_only(values.values())
     return folder.finish(recorded.map_outputs(values.__getitem__))
 
 
@@ -99,6 +103,7 @@ class _Folder:
     def __init__(self) -> None:
         self.graph = Graph()
         self.outer_storage: set[int] = set()
+        self.forgetter = Forgetter()
         self._signs = Signs()
         self._constants: dict[int, Node] = {}  # by the tensor's id
         self._emitted: dict[Hashable, Node] = {}  # by a key that a repeat of the work shares
@@ -110,7 +115,7 @@ class _Folder:
         self._check_traceable(op, args, varies)
         if op in _RESHAPES:
             op = aten.reshape.default
-        plain_args, plain_kwargs = map_arguments(Node, _VALUE, args, kwargs)
+        plain_args, plain_kwargs = map_arguments(Node, exact_value, args, kwargs)
         value = op(*plain_args, **plain_kwargs)
         if op in _UNINITIALISED:
             return value.zero_()
@@ -219,9 +224,14 @@ class _Folder:
         if node is None:
             node = self.graph.add_call(value, op, args, kwargs)
             self._emitted[key] = node
+            self.forgetter.note(node)
             self._signs.note(node)
             if op is aten.mv.default and args[0].is_constant:
                 self._data_products.setdefault(args[1], []).append(node)
+        elif node.is_forgotten:
+            node.value = value
+            node.is_forgotten = False
+            self.forgetter.note(node)
         return node
 
     def _node_of(self, constant: Tensor) -> Node:

@@ -24,6 +24,7 @@ from ..internals import (
     traits_of,
     vmap_never_loops,
 )
+from ..large_values import Forgetter, exact_value
 
 # Like pointwise operations, these take a leading dimension of rows as they are.
 _BROADCASTING = {
@@ -83,15 +84,14 @@ _QUICKER_CALLS = {
     getattr(aten, name): getattr(torch, name)
     for name in ("add", "div", "exp", "log", "log1p", "mul", "neg", "sigmoid", "sub", "where")
 }
-_VALUE = operator.attrgetter("value")
 
 
 def vectorise(single: Graph) -> Graph:
     """Return a graph that computes `single` for each row of a batch of points."""
-    builder = _Builder(single.inputs[0])
+    builder = _Builder(single.inputs)
     with vmap_never_loops():
-        for node in single.nodes:
-            builder.translate(node)
+        for node, finished in single.with_last_uses():
+            builder.translate(node, finished)
         return builder.finish(single.outputs)
 
 
@@ -115,23 +115,31 @@ class _Builder:
         num_rows: The new node that holds the size of the batch.
     """
 
-    def __init__(self, point: Node) -> None:
+    def __init__(self, inputs: list[Node]) -> None:
         self.graph = Graph()
-        points = self.graph.add_input(point.value.repeat(_TRIAL_ROWS, 1))
-        self.translated = {point: points}
-        self.num_rows = self.emit(Tensor.size, points, 0)
+        self._forgetter = Forgetter()
+        self.translated = {
+            node: self.graph.add_input(torch.stack([exact_value(node)] * _TRIAL_ROWS))
+            for node in inputs
+        }
+        self.num_rows = self.emit(Tensor.size, self.graph.inputs[0], 0)
 
     def emit(self, op: Callable[..., Any], *args: Any, **kwargs: Any) -> Node:
         """Run `op` on the trial batch, and return a new node for it unless that raises."""
-        trial_args, trial_kwargs = map_arguments(Node, _VALUE, args, kwargs)
-        return self.graph.add_call(op(*trial_args, **trial_kwargs), op, args, kwargs)
+        trial_args, trial_kwargs = map_arguments(Node, exact_value, args, kwargs)
+        node = self.graph.add_call(op(*trial_args, **trial_kwargs), op, args, kwargs)
+        self._forgetter.note(node)
+        return node
 
-    def translate(self, node: Node) -> None:
-        """Add the batched form of `node`, whose operands must have been translated."""
+    def translate(self, node: Node, finished: list[Node]) -> None:
+        """Add the batched form of `node`, and drop the translations of the `finished` operands."""
         if node.is_constant:
             self.translated[node] = self.graph.add_constant(node.value)
         else:
             self.translated[node] = self._first_that_fits(node)
+        for operand in finished:
+            del self.translated[operand]
+        self._forgetter.keep_only(self.translated.values())
 
     def finish(self, outputs: tuple[Node, ...]) -> Graph:
         """End the graph with the translations of `outputs`, and return it."""

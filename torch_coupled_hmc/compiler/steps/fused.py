@@ -14,6 +14,8 @@ from ..branches import BranchedFunction
 from ..inductor.compiling import TensorProgram
 from .code import Arguments, StepCode, flatten, names_by_tensor, rebuild
 
+_FEWEST_POINTS = 3
+
 
 class FusedStep:
     """``step(function, option, ...)``, compiled at its first call. `fusing.fuse` makes it.
@@ -47,7 +49,8 @@ class FusedStep:
             data=[*inner.data, *parameters],
         )
         self._has_tried = False
-        self.max_points = self._trace.chunk_rows
+        # Its blocks must not have one row, which torch treats as a special size.
+        self.max_points = max(_FEWEST_POINTS, self._trace.chunk_rows)
         self.code: StepCode | None = None
 
     def __call__(self, *arguments: Any) -> Any:

@@ -74,6 +74,9 @@ def _cached(
     if branch is None or branch.code is None:
         function.refusals.add(label, "it branches in Python")
         return None
+    if branch.is_staged:
+        function.refusals.add(label, "its large matrices go to BLAS")
+        return None
     with GLOBAL_STATE_LOCK:
         entry = function.fused_steps.get(step)
         if entry is None or entry.code is not branch.code or not _is_same(entry.option, option):

@@ -95,7 +95,7 @@ class Scan:
         dtype = inputs[0].dtype
 
         def at_stored_points(points: Tensor) -> tuple[Tensor, ...]:
-            return self._trace.outputs_from(self._callee.in_float64(points.to(dtype)))
+            return self._trace.outputs_from(self._callee.unrounded(points.to(dtype)))
 
         option = map_tensors(Tensor.double, self._option)
         inputs = [part.double() for part in inputs]

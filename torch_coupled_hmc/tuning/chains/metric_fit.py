@@ -17,6 +17,7 @@ from ...dynamics.metric import (
     UnitMetric,
     moved_like,
 )
+from ...medians import median
 from .. import thresholds
 
 
@@ -70,7 +71,7 @@ def fit_diagonal(positions: Tensor, gradients: Tensor, old: Metric, robust: bool
     gradient_spread = _spread(gradients.double(), robust)
     scale = (position_spread / gradient_spread).sqrt()
     # A constant gradient, as in an exponential tail, gives no curvature.
-    typical_gradient = gradients.double().abs().median(0).values
+    typical_gradient = median(gradients.double().abs())
     is_linear = gradient_spread <= thresholds.CONSTANT_GRADIENT_SPREAD * typical_gradient
     scale = torch.where(is_linear, position_spread, scale).to(positions)
     return DiagonalMetric(scale.where(scale.isfinite() & (scale > 0), scales_of(old, positions)))
@@ -167,7 +168,7 @@ def _centred(rows: Tensor) -> Tensor:
 
 def _spread(rows: Tensor, robust: bool) -> Tensor:
     if robust:
-        return (rows - rows.median(0).values).abs().median(0).values
+        return median((rows - median(rows)).abs())
     return rows.std(0)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...dynamics.metric import DenseMetric, Metric
+from ...medians import median
 from ...potentials.potential import Potential
 from ...randomness import integers
 from ...transitions.mixture import Mixture
@@ -89,7 +90,7 @@ def settle(
 
 def _has_slid(earlier: Mode, later: Mode) -> bool:
     """Return whether most chains have moved one way, or to another level, between two fits."""
-    shifts = later.points.median(0).values - earlier.points.median(0).values
+    shifts = median(later.points) - median(earlier.points)
     sds = earlier.points.std(0)
     fall = abs(later.mean_potential - earlier.mean_potential)
     has_fallen = fall > thresholds.SLIDING_FALL.in_dimension(len(sds))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...compiler import widths_of
 from ...dynamics.metric import DenseMetric, DiagonalMetric, Metric
+from ...medians import median
 from ...potentials.potential import Potential
 from ...transitions.relabelling import Relabelling
 from .. import thresholds
@@ -34,7 +35,7 @@ def prominent(components: list[Component]) -> list[Component]:
         if component.is_poorly_fitted or excess.median() > math.log(thresholds.LEAST_PROMINENCE):
             kept.append(number)
         else:
-            host = kept[int(terms[:, kept].median(0).values.argmax())]
+            host = kept[int(median(terms[:, kept]).argmax())]
             masses[host] = masses[host].logaddexp(masses[number])
     return [components[number]._replace(log_masses=masses[number]) for number in kept]
 
@@ -44,8 +45,8 @@ def is_known(potential: Potential, component: Component, known: Sequence[Mode]) 
     main = known[0]
     metric = main.metric
     wider = widths_of(metric.whiten(component.mode.points)) / widths_of(metric.whiten(main.points))
-    slopes = metric.pull_back(component.gradients).abs().median(0).values
-    main_slopes = metric.pull_back(potential(main.points)[1]).abs().median(0).values
+    slopes = median(metric.pull_back(component.gradients).abs())
+    main_slopes = median(metric.pull_back(potential(main.points)[1]).abs())
     steeper = (slopes / main_slopes).nan_to_num(1)
     is_alike = max(wider.max(), steeper.max()) < thresholds.ALIKE_WIDTH_RATIO
     return bool(is_alike) and adjoins(potential, component.mode, known)

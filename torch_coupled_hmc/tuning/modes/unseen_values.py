@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...compiler import widths_of
+from ...medians import nanmedian
 from ...pyro_model.choices import FREE, Choice, HeldPotential
 from ...randomness import uniform
 from .. import thresholds
@@ -53,7 +54,7 @@ def site_with_unseen_mass(
     ]
     probabilities, widths = torch.stack(peaks, 1)
     probability = probabilities.mean(0)
-    is_spike = widths.nanmedian(0).values < thresholds.SPIKE_WIDTH
+    is_spike = nanmedian(widths) < thresholds.SPIKE_WIDTH
     is_seldom_seen = probability > thresholds.UNSEEN_SHORTFALL * seen
     is_missed = (probability > thresholds.UNSEEN_PROBABILITY) & (is_seldom_seen | is_spike)
     return owners[int(elements[is_missed][0])].name if is_missed.any() else None

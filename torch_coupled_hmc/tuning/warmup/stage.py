@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...dynamics.metric import Metric
+from ...medians import nanmedian
 from ...potentials.chart import Chart
 from .. import thresholds
 from ..chains import metric_fit
@@ -103,7 +104,7 @@ def _run(pilot: PilotContext, state: WarmupState, stops_if_split: bool) -> WarmU
         state=state,
         history=history,
         leads=leads,
-        origin=chart.from_own(state.starts).nanmedian(0).values,
+        origin=nanmedian(chart.from_own(state.starts)),
         metric=metric,
         has_converged=num_calm > 0 or is_split or has_arrived,
         is_split=is_split,

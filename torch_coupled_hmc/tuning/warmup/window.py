@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...compiler import rounding_sd, widths_of
 from ...dynamics.trajectory import bytes_per_chain
+from ...medians import median
 from ...potentials.rounding import TOLERATED_ROUNDING
 from ...randomness import integers
 from .. import thresholds
@@ -88,7 +89,7 @@ def _replace_false_lows(state: WarmupState, history: History) -> tuple[WarmupSta
     position = history.positions[-1]
     level = heights.median()
     margin = thresholds.SUSPICIOUS_DEPTH.in_dimension(position.shape[1])
-    distances = ((position - position.median(0).values).abs() / widths_of(position)).amax(1)
+    distances = ((position - median(position)).abs() / widths_of(position)).amax(1)
     is_suspect = (heights < level - margin) | (distances > thresholds.SUSPICIOUS_DISTANCE)
     if not is_suspect.any():
         return state, history

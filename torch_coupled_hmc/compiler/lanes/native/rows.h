@@ -1,0 +1,85 @@
+// Move numbers between the rows of a tensor and the lanes of slots.
+#pragma once
+#include "slots.h"
+
+#if WIDTH == 8
+#define LOW_HALVES 0, 8, 1, 9, 2, 10, 3, 11
+#define HIGH_HALVES 4, 12, 5, 13, 6, 14, 7, 15
+#elif WIDTH == 4
+#define LOW_HALVES 0, 4, 1, 5
+#define HIGH_HALVES 2, 6, 3, 7
+#else
+#define LOW_HALVES 0, 2
+#define HIGH_HALVES 1, 3
+#endif
+
+#ifdef __clang__
+#define SHUFFLE(a, b, places) __builtin_shufflevector(a, b, places)
+#else
+#define SHUFFLE(a, b, places) __builtin_shuffle(a, b, Bits{places})
+#endif
+
+// By one perfect shuffle for each doubling of the width.
+static INLINE void transpose(Vector (&square)[WIDTH]) {
+  UNROLLED(round, __builtin_ctz(WIDTH)) {
+    Vector next[WIDTH];
+    UNROLLED(i, WIDTH / 2) {
+      next[2 * i] = SHUFFLE(square[i], square[i + WIDTH / 2], LOW_HALVES);
+      next[2 * i + 1] = SHUFFLE(square[i], square[i + WIDTH / 2], HIGH_HALVES);
+    }
+    UNROLLED(i, WIDTH) square[i] = next[i];
+  }
+}
+
+// A vector's worth of neighbours in a row, wherever they begin.
+template <class Number>
+struct Piece {
+  typedef Number Type __attribute__((vector_size(WIDTH * sizeof(Number)), aligned(sizeof(Number))));
+};
+
+// Both move squares if they can, of which the last may overlap the one before.
+template <class Number>
+static void read_rows(Slot* slots, const Number* rows, int64_t size, int used) {
+  typedef typename Piece<Number>::Type Type;
+  if (used < LANES || size < WIDTH) {
+    for (int lane = 0; lane < LANES; lane++)
+      for (int64_t i = 0; i < size; i++) slots[i][lane] = rows[(lane < used ? lane : 0) * size + i];
+    return;
+  }
+  for (int64_t next = 0; next < size; next += WIDTH) {
+    const int64_t from = next + WIDTH <= size ? next : size - WIDTH;
+    EACH_PART {
+      const Number* corner = rows + part * WIDTH * size + from;
+      Vector square[WIDTH];
+      UNROLLED(i, WIDTH) square[i] = __builtin_convertvector(*(Type*)(corner + i * size), Vector);
+      transpose(square);
+      UNROLLED(i, WIDTH) AT(slots[from + i]) = square[i];
+    }
+  }
+}
+
+template <class Number>
+static void write_rows(Number* rows, const Slot* slots, const int32_t* table, int64_t size,
+                       int used) {
+  typedef typename Piece<Number>::Type Type;
+  if (used == LANES && size == 1) {
+    EACH_PART *(Type*)(rows + part * WIDTH) = __builtin_convertvector(AT(slots[*table]), Type);
+  } else if (used < LANES || size < WIDTH) {
+    for (int lane = 0; lane < used; lane++)
+      for (int64_t i = 0; i < size; i++) rows[lane * size + i] = slots[table[i]][lane];
+  } else {
+    for (int64_t next = 0; next < size; next += WIDTH) {
+      const int64_t from = next + WIDTH <= size ? next : size - WIDTH;
+      EACH_PART {
+        Number* corner = rows + part * WIDTH * size + from;
+        Vector square[WIDTH];
+        UNROLLED(i, WIDTH) square[i] = AT(slots[table[from + i]]);
+        transpose(square);
+        UNROLLED(i, WIDTH) {
+          __builtin_prefetch(corner + i * size + 4 * LANES, 1);
+          *(Type*)(corner + i * size) = __builtin_convertvector(square[i], Type);
+        }
+      }
+    }
+  }
+}
