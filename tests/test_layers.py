@@ -12,15 +12,15 @@ PACKAGE = Path(__file__).parents[1] / "torch_coupled_hmc"
 ORDERS = {
     "": [
         *("exceptions", "validation", "trees", "medians", "randomness", "progress", "global_state"),
-        *("couplings", "compiler", "user_code", "potentials", "pyro_model", "problem"),
+        *("allocator", "couplings", "compiler", "user_code", "potentials", "pyro_model", "problem"),
         *("dynamics", "transitions", "estimation", "fusion", "tuning", "results", "execution"),
         *("analysis", "drop_in", "kernels", "sampler", "versions", "__init__", "__main__"),
         *("targets", "experiments"),
     ],
     ".compiler": [
         *("internals", "identities", "graph", "large_values", "scratch", "capture", "passes"),
-        *("lanes", "inductor", "paths", "plain", "trace", "staged", "backends", "branches"),
-        *("cost", "audit", "choice", "function", "steps", "affine", "__init__"),
+        *("lanes", "inductor", "paths", "plain", "widening", "trace", "staged", "backends"),
+        *("branches", "cost", "audit", "choice", "function", "steps", "affine", "__init__"),
     ],
     ".tuning": [
         *("__init__", "thresholds", "options", "settings", "records", "budget", "context"),

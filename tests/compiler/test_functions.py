@@ -10,7 +10,21 @@ from torch_coupled_hmc.compiler.capture.graphs import pure_graph_of
 from torch_coupled_hmc.compiler.lanes.program import LaneProgram
 
 EPSILON = torch.finfo(torch.float64).eps
-SPECIAL = [0.0, 1.0, 2.0, 0.5, 5e-324, 2.3e-308, 709.7, 709.8, 745.0, 746.0, 1e300, 1.7e308, 2.0**53]
+SPECIAL = [
+    0.0,
+    1.0,
+    2.0,
+    0.5,
+    5e-324,
+    2.3e-308,
+    709.7,
+    709.8,
+    745.0,
+    746.0,
+    1e300,
+    1.7e308,
+    2.0**53,
+]
 SPECIAL += [math.inf, math.nan]
 
 

@@ -12,7 +12,6 @@ from tests.compiler.test_compiled import data_and_metric, run
 from tests.helpers import fixed, gaussian, normal_init
 from tests.internals import problem_of
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS
-from torch_coupled_hmc.compiler.lanes import building, library
 from torch_coupled_hmc.dynamics.metric import DiagonalMetric, LowRankMetric
 
 pytestmark = pytest.mark.filterwarnings("error::torch_coupled_hmc.SlowPathWarning")
@@ -81,6 +80,16 @@ FUNCTIONS = {
 }
 
 
+def of_every_kernel(x):
+    return sum(function(x) for function in FUNCTIONS.values())
+
+
+def by_autograd(function, points):
+    points = points.clone().requires_grad_()
+    values = torch.stack([function(point) for point in points])
+    return values.detach(), torch.autograd.grad(values.sum(), points)[0]
+
+
 def potential_of(function):
     return problem_of(fixed(function, jit_compile=None), init=normal_init(50)).potential
 
@@ -109,15 +118,8 @@ def test_a_failed_factorisation_spoils_its_own_row():
     assert potential(points)[0].isnan().nonzero().flatten().tolist() == [4]
 
 
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: x.sort().values @ DESIGN[0],
-        lambda x: (x.outer(x).repeat(2, 2) @ x.outer(x).repeat(2, 2)).sum(),
-    ],
-)
-def test_what_lanes_cannot_do_well_stays_traced(function):
-    assert potential_of(function).path == "traced"
+def test_what_lanes_cannot_do_stays_traced():
+    assert potential_of(lambda x: x.sort().values @ DESIGN[0]).path == "traced"
 
 
 def factored_sum(seed):
@@ -149,27 +151,12 @@ def test_factoring_keeps_the_values_of_generated_sums(seed):
     torch.testing.assert_close(potential(points), (values, gradients))
 
 
-@pytest.mark.parametrize(
-    ("instruction_set", "choice"),
-    [(name, 0) for name in building.INSTRUCTION_SETS] + [(None, 0), (None, 1), ("baseline", 2)],
-)
-def test_all_builds_agree(instruction_set, choice, monkeypatch, tmp_path):
-    def function(x):
-        names = "groups", "data products", "varying products", "factorisations", "maxima"
-        return sum(FUNCTIONS[name](x) for name in names)
-
-    if instruction_set not in (None, *library._instruction_sets(library.library())):
-        pytest.skip("This processor cannot run it.")
+@pytest.mark.usefixtures("each_instruction_set")
+def test_each_build_gives_the_values_of_autograd():
     points = torch.randn(19, 50)
-    expected = potential_of(function)(points)
-    flags = building.INSTRUCTION_SETS.get(instruction_set, building.THIS_PROCESSOR)
-    monkeypatch.setattr(building, "THIS_PROCESSOR", flags)
-    monkeypatch.setattr(building, "_FLAG_CHOICES", building._FLAG_CHOICES[choice:])
-    monkeypatch.setattr(library, "_FOLDER", tmp_path)
-    monkeypatch.setattr(library, "_built", functools.cache(library._built.__wrapped__))
-    potential = potential_of(function)
+    potential = potential_of(of_every_kernel)
     assert potential.batched.is_in_lanes, potential.batched.refusals.reasons
-    torch.testing.assert_close(potential(points), expected)
+    torch.testing.assert_close(potential(points), by_autograd(of_every_kernel, points))
 
 
 @pytest.mark.thorough

@@ -1,13 +1,14 @@
 """A function's traced branches. The choice of path writes them; audits and costs read them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..allocator import large_blocks_returned
 from .backends import Code, StagedCode
 from .capture.constants import Snapshot
 from .lanes.program import LaneProgram
@@ -89,11 +90,11 @@ class BranchedFunction(ABC):
 
     def run(self, branch: Branch, points: Tensor, compiled: bool = True) -> tuple[Tensor, ...]:
         """Return a branch's outputs, from its code if it has any and `compiled` allows that."""
-        evaluate: Callable[[Tensor], tuple[Tensor, ...]] = branch.trace
-        if compiled and branch.code is not None:
-            evaluate = branch.code
         try:
-            return evaluate(points)
+            if compiled:
+                return (branch.code or branch.trace)(points)
+            with large_blocks_returned():  # only checks ask for this
+                return branch.trace(points)
         except (RuntimeError, IndexError) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise

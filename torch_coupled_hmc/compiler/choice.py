@@ -9,6 +9,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..allocator import large_blocks_returned
 from ..exceptions import SlowPathWarning, first_line
 from . import cost
 from .audit import admission
@@ -70,6 +71,7 @@ class PathChooser:
         if self.add_branch(probes, at_probes) and not function.has_one_graph:
             function(probes)  # which traces the branches that the other probes take
 
+    @large_blocks_returned()
     def add_branch(self, points: Tensor, expected: tuple[Tensor, ...] | None = None) -> bool:
         """Trace the branch that the first point takes, and return whether that worked.
 

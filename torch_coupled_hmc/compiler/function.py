@@ -53,7 +53,7 @@ class BatchedFunction(BranchedFunction):
             if branch.lanes is not None and not branch.lanes.has_float32_products:
                 return branch.trace.outputs_from(branch.lanes.unrounded(points))[0]
             with contextlib.suppress(RuntimeError):
-                return branch.trace.in_float64(points)[0]
+                return branch.trace.value_in_float64(points)
         return self(points)[0].double()
 
     def at_far_points(self, points: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class BatchedFunction(BranchedFunction):
             warnings.simplefilter("ignore")
             if self.sole_branch is not None:
                 with contextlib.suppress(RuntimeError, IndexError):
-                    return self.sole_branch.trace.in_float64(points)[0].double()
+                    return self.sole_branch.trace.value_in_float64(points).double()
             return self.plain.forgiving()(points.to(self.probes))[0].double()
 
     def _by_branch(self, points: Tensor, seed: int) -> tuple[Tensor, ...]:

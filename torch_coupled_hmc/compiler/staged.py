@@ -19,7 +19,7 @@ from .passes.vectorising import vectorise
 # In elements that torch writes for one row: the time that lanes take to read or write an element
 # at the edge of a stage, and Python's time for an operation and for a program, in a batch of 64.
 # They are rough figures from the benchmark's Gaussian process and logistic regression.
-_COST_AT_AN_EDGE = 3
+_COST_AT_AN_EDGE = 2
 _COST_OF_AN_OPERATION = 150
 _COST_OF_A_PROGRAM = 1500
 
@@ -93,7 +93,7 @@ class StagedProgram:
         return outputs
 
     def _in_lanes(self, stage: Stage) -> Runner:
-        program = LaneProgram(stage.graph)
+        program = LaneProgram(stage.graph, streams=True)
         self.programs.append(program)
         # A program's arrays have one dtype, which must hold all their values.
         dtypes = {node.value.dtype for node in stage.inputs + stage.outputs}

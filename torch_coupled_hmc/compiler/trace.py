@@ -1,23 +1,25 @@
 """One branch of a function, as a graph over a batch of any size."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from ..allocator import large_blocks_returned
 from ..global_state import collection_paused
 from .capture.recording import ESCAPE_REASON, PointFunction, Untraceable, record
-from .graph import map_arguments
 from .inductor.compiling import TensorProgram
-from .internals import DispatchMode, is_view
+from .internals import is_view
 from .passes.counting import most_elements_alive, num_matrix_terms
 from .passes.folding import fold
 from .passes.listing import Listing
-from .passes.vectorising import is_mapped, vectorise
+from .passes.vectorising import vectorise
 from .scratch import scratch_bytes
+from .widening import Widen, widened_function
 
 Outcome = TypeVar("Outcome")
 
@@ -30,8 +32,8 @@ _MAX_CHUNK_ELEMENTS = 2**26
 # have this many elements, or else this fraction of that matrix's. Both are arbitrary.
 _MODEST_CHUNK_ELEMENTS = 2**20
 _FRACTION_OF_THE_DATA = 0.25
-# Just under the largest block, 32 MiB, whose release makes glibc raise its mmap threshold.
-_LARGEST_KEPT_BYTES = 2**25 - 2**16
+# Arbitrary. With narrower results, making a second graph takes longer than it saves.
+_WORTH_PRUNING = 2**15
 
 
 class Trace:
@@ -75,7 +77,6 @@ class Trace:
         largest_datum = max((node.value.numel() for node in folded.constants), default=0)
         self.usual_rows = _usual_rows(self.widest, largest_datum, point.device)
 
-        _keep_freed_memory()
         self._listing = Listing(with_python_warnings(lambda: vectorise(folded)))
         self._graph = self._listing.function()
         self.row_graph = folded
@@ -132,16 +133,29 @@ class Trace:
         strays = [_any_in_row(values[i] != expected) for i, expected in self._reads.items()]
         return (*outputs, ~torch.stack(strays).any(0))
 
-    def in_float64(
-        self, points: Tensor, widen: Callable[[Tensor], Tensor] = Tensor.double
-    ) -> tuple[Tensor, ...]:
-        """Return the outputs of the same graph, with `widen` applied to each float32 tensor.
+    def in_float64(self, points: Tensor) -> tuple[Tensor, ...]:
+        """Return the outputs of the same graph in float64."""
+        return self._widened(self._listing, points, Tensor.double)
 
-        Those are the constants, and the points themselves.
-        """
+    def value_in_float64(self, points: Tensor, widen: Widen = Tensor.double) -> Tensor:
+        """Return the first output, with `widen` applied to each float32 constant and point."""
+        return self._widened(self._listing_for_value, points, widen)[0]
+
+    @functools.cached_property
+    def _listing_for_value(self) -> Listing:
+        """One that repeats the first output in place of the others, if that saves much work."""
+        if self.widest < _WORTH_PRUNING:
+            return self._listing
+        graph = copy.copy(self.row_graph)
+        graph.outputs = graph.outputs[:1] * self._num_outputs + graph.outputs[self._num_outputs :]
+        graph.drop_dead_nodes()
+        return Listing(with_python_warnings(lambda: vectorise(graph)))
+
+    @large_blocks_returned()
+    def _widened(self, listing: Listing, points: Tensor, widen: Widen) -> tuple[Tensor, ...]:
         if points.dtype is torch.float32:
             points = widen(points)
-        graph = self._listing.function(functools.partial(_widened, widen))
+        graph = widened_function(listing, widen)
         return self.in_chunks(lambda chunk: self.outputs_from(graph(chunk)), points.double())
 
 
@@ -160,48 +174,6 @@ def with_python_warnings(work: Callable[[], Outcome]) -> Outcome:
     return outcomes[0]
 
 
-def _widened(widen: Callable[[Tensor], Tensor], op: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a form of one of the batched graph's operators that takes no float32."""
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if kwargs or not all(map(_is_wide, args)):
-            return _call_widened(widen, op, args, kwargs)
-        return op(*args)
-
-    def call_watched(*args: Any, **kwargs: Any) -> Any:
-        with _Widened(widen):
-            return op(*args, **kwargs)
-
-    # A dispatch mode is slow, but nothing else reaches the operations within a mapped one.
-    return call_watched if is_mapped(op) else call
-
-
-def _is_wide(argument: object) -> bool:
-    """Return whether it is quick to see that an argument needs no widening."""
-    if type(argument) is Tensor:
-        return argument.dtype is not torch.float32
-    return type(argument) in (int, float)
-
-
-class _Widened(DispatchMode):
-    def __init__(self, widen: Callable[[Tensor], Tensor]) -> None:
-        super().__init__()
-        self._widen = widen
-
-    def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
-        return _call_widened(self._widen, func, args, kwargs)
-
-
-def _call_widened(widen: Callable[[Tensor], Tensor], op: Any, args: Any, kwargs: Any) -> Any:
-    def widened(leaf: Tensor | torch.dtype) -> Tensor | torch.dtype:
-        if isinstance(leaf, Tensor):
-            return widen(leaf) if leaf.dtype is torch.float32 else leaf
-        return torch.float64 if leaf is torch.float32 else leaf
-
-    args, kwargs = map_arguments((Tensor, torch.dtype), widened, args, kwargs)
-    return op(*args, **kwargs)
-
-
 def _any_in_row(flags: Tensor) -> Tensor:
     return flags.flatten(1).any(1) if flags.ndim > 1 else flags
 
@@ -213,11 +185,3 @@ def _usual_rows(widest: int, largest_datum: int, device: torch.device) -> int:
         allowed = max(_MODEST_CHUNK_ELEMENTS, int(_FRACTION_OF_THE_DATA * largest_datum))
         most_elements = min(most_elements, allowed)
     return max(1, min(max(preferred, _MIN_CHUNK_ROWS), most_elements // widest))
-
-
-def _keep_freed_memory() -> None:
-    """Free one large block, after which glibc reuses smaller ones instead of unmapping them.
-
-    Without that, page faults on the graph's temporaries take as long as its arithmetic.
-    """
-    torch.empty(_LARGEST_KEPT_BYTES, dtype=torch.uint8, device="cpu")

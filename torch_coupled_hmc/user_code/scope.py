@@ -8,6 +8,7 @@ import pyro
 import torch
 from torch.distributions import Distribution
 
+from ..allocator import large_blocks_returned
 from ..global_state import GLOBAL_STATE_LOCK, private_generators
 from .guarding import guarded_distributions
 from .literals import DifferentiableLiterals
@@ -29,6 +30,7 @@ def user_scope(
         seed: The seed of the private random generators.
     """
     with GLOBAL_STATE_LOCK, ExitStack() as stack:
+        stack.enter_context(large_blocks_returned())
         stack.enter_context(private_generators(seed, device))
         stack.enter_context(_without_validation())
         stack.enter_context(guarded_distributions())

@@ -25,6 +25,8 @@ _LAST_DIGITS_PER_SD = 5
 # The median size of a third difference of independent errors is 0.67 * sqrt(20) of their
 # standard deviation.
 _THIRD_DIFFERENCE_PER_SD = 3
+# Arbitrary. Data are perturbed in pieces, or the temporaries would be several times their size.
+_PIECE_ELEMENTS = 2**17
 
 
 def rounding_error(function: BranchedFunction, points: Tensor) -> Tensor:
@@ -35,10 +37,13 @@ def rounding_error(function: BranchedFunction, points: Tensor) -> Tensor:
     x. The error is infinite where rounding decides whether there is a value.
     """
     branch = function.sole_branch
-    evaluate = function.plain if branch is None else branch.trace.in_float64
+    repeated = points.repeat(_NUM_ROUNDINGS, 1)
     try:
         with _RandomRounding():
-            values = evaluate(points.repeat(_NUM_ROUNDINGS, 1))[0]
+            if branch is None:
+                values = function.plain(repeated)[0]
+            else:
+                values = branch.trace.value_in_float64(repeated)
     except RuntimeError:  # no dispatch modes, or an operation that cannot be widened
         return torch.zeros_like(points[:, 0], dtype=torch.float64)
     values = values.double().view(_NUM_ROUNDINGS, -1)
@@ -59,13 +64,15 @@ def error_from_constants(function: BranchedFunction, points: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
 
     def widen(constant: Tensor) -> Tensor:
-        noise = torch.randn(constant.shape, generator=generator, device="cpu").to(constant.device)
-        is_exact = constant.bfloat16() == constant  # as counts and simple fractions are
-        errors = torch.finfo(constant.dtype).eps * noise.double().masked_fill(is_exact, 0)
-        return constant.double() * (1 + errors)
+        wide = constant.to(torch.float64, memory_format=torch.contiguous_format)
+        for piece in wide.view(-1).split(_PIECE_ELEMENTS):
+            noise = torch.randn(len(piece), generator=generator, device="cpu").to(piece)
+            is_exact = piece.bfloat16() == piece  # as counts and simple fractions are
+            piece *= 1 + torch.finfo(constant.dtype).eps * noise.masked_fill(is_exact, 0)
+        return wide
 
     try:
-        first, second = (branch.trace.in_float64(points, widen)[0] for _ in range(2))
+        first, second = (branch.trace.value_in_float64(points, widen) for _ in range(2))
     except RuntimeError:  # as in `rounding_error`
         return none
     return (first - second).abs().nan_to_num(0, 0)
@@ -84,7 +91,7 @@ def rounding_sd(function: BranchedFunction, points: Tensor) -> float:
     if branch is not None and function.is_narrower_than_float64:
         with contextlib.suppress(RuntimeError):
             narrow = function.run(branch, points, compiled=False)[0]
-            errors = narrow - branch.trace.in_float64(points)[0]
+            errors = narrow - branch.trace.value_in_float64(points)
             return max(least, float(spread_of(errors)))
     typical = roughness(function, branch, points, widths)[0].nan_to_num(0, 0).median()
     return max(least, float(typical))

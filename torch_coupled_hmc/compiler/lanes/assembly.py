@@ -51,7 +51,7 @@ class Step:
         table: A gather's addresses, or a reduction's targets.
         data: The numbers that it loads or multiplies by: contiguous, in float32 or float64.
         inner: The columns of a product's matrix as it is held, the length of each cumulative sum,
-            or the number of results of a reduction or a call.
+            the number of results of a reduction or a call, or the array that is read or written.
         columns: The number of columns in the result of a product or a solve.
         sources: All the steps whose results this step reads.
     """
@@ -254,6 +254,19 @@ class Assembly:
         """Return the outputs at `point` of the program that this one calls, as `size` elements."""
         operands = [self._contiguous(point)]
         return self._emit("call", count=point.numel(), size=size, operands=operands, inner=size)
+
+    def read(self, array: int, size: int) -> Tensor:
+        """Return the numbers of one of the program's arrays, which are read a tile at a time."""
+        if not size:
+            return self.point[:0]
+        return self._emit("read", count=size, size=size, inner=array)
+
+    def write(self, array: int, addresses: Tensor) -> Tensor:
+        """Write one of the program's arrays a tile at a time, and return the step's own address."""
+        if not addresses.numel():
+            return addresses
+        operands = [self._operand(addresses)]
+        return self._emit("write", count=addresses.numel(), size=1, operands=operands, inner=array)
 
     def steps_at(self, addresses: Any) -> list[Step]:
         """Return the steps whose results include any of `addresses`, each once and in order."""

@@ -74,6 +74,24 @@ def lower(graph: Graph) -> tuple[Assembly, list[Slots]]:
     return lowering.assembly, results
 
 
+def lower_streaming(graph: Graph) -> tuple[Assembly, list[Slots]]:
+    """Like `lower`, with steps that read the inputs and write the outputs, and their addresses.
+
+    Long inputs and outputs then need not be stored whole, but no program can call this one.
+    """
+    lowering = _Lowering(0)
+    assembly = lowering.assembly
+    inputs = [
+        Slots(assembly.read(array, node.value.numel()).view(node.value.shape), node.value)
+        for array, node in enumerate(graph.inputs)
+    ]
+    outputs = enumerate(leaves(lowering.run(graph, inputs)), len(inputs))
+    return assembly, [
+        Slots(assembly.write(array, lowering.addresses_of(output)), _value(output))
+        for array, output in outputs
+    ]
+
+
 def _num_elements(values: Sequence[Tensor]) -> int:
     return sum(value.numel() for value in values)
 

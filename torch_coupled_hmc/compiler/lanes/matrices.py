@@ -12,7 +12,7 @@ _MAX_DATA_MATRIX = 2**19
 _MAX_VARYING_MATRIX = 2**13
 # A data matrix with a side this short may have any size, because the other work on each of its rows
 # outweighs the product. The exact value is arbitrary.
-_MAX_NARROW_SIDE = 64
+_MAX_NARROW_SIDE = 128
 # Products with float32 data are in float32 if its shorter side is this long, as in kernels.cpp.
 # Below that they are a small part of the work, and keep all digits. The exact value is arbitrary.
 _MIN_FLOAT32_SIDE = 24

@@ -14,7 +14,7 @@ from ..scratch import scratch_bytes
 from . import threads
 from .assembly import Unsupported
 from .library import kernels
-from .lowering import lower
+from .lowering import lower, lower_streaming
 from .scheduling import Schedule, schedule
 
 LANES = 8  # as in slots.h
@@ -51,6 +51,7 @@ class LaneProgram:
     Args:
         callee: What the graph's `opaque` nodes stand for.
         num_carried: How many of the last outputs become the first inputs of the next step.
+        streams: Whether to move long inputs and outputs a tile at a time. It is then for one step.
 
     Attributes:
         address: Where the `Program` that kernels.cpp reads lies in memory.
@@ -61,12 +62,16 @@ class LaneProgram:
 
     @collection_paused()
     def __init__(
-        self, graph: Graph, callee: "LaneProgram | None" = None, num_carried: int = 0
+        self,
+        graph: Graph,
+        callee: "LaneProgram | None" = None,
+        num_carried: int = 0,
+        streams: bool = False,
     ) -> None:
         native = kernels()
         has_other_default = torch.get_default_device().type != "cpu"
         with torch.device("cpu") if has_other_default else contextlib.nullcontext():
-            assembly, results = lower(graph)
+            assembly, results = lower_streaming(graph) if streams else lower(graph)
         output_addresses = np.concatenate([result.addresses.numpy().ravel() for result in results])
         scheduled = schedule(assembly, output_addresses, native.names)
 
@@ -92,7 +97,7 @@ class LaneProgram:
             [(each.data_ptr(), each.dtype is torch.float32) for each in scheduled.data], np.uint64
         )
         self._borrowed = [(at, scheduled.data[at]) for at in scheduled.borrowed]
-        self.address: int = self._pack(scheduled, num_carried)
+        self.address: int = self._pack(scheduled, num_carried, streams)
         self.has_float32_products: bool = assembly.has_float32_products
 
         self.work: float = _work_of(scheduled) + sum(self._sizes)
@@ -105,7 +110,7 @@ class LaneProgram:
         """The scratch memory that each thread takes."""
         return (1 + self.num_slots) * _SLOT_BYTES
 
-    def _pack(self, scheduled: Schedule, num_carried: int) -> int:
+    def _pack(self, scheduled: Schedule, num_carried: int, streams: bool) -> int:
         """Lay out a `Program` as kernels.cpp declares it, and return its address."""
         sizes = np.array(self._sizes, np.int32)
         fields = {
@@ -116,8 +121,8 @@ class LaneProgram:
             "sizes": sizes.ctypes.data,
             "callee": 0 if self._callee is None else self._callee.address,
             "num_loops": len(scheduled.loops),
-            "num_inputs": self._num_inputs,
-            "num_outputs": len(self._output_shapes),
+            "num_inputs": 0 if streams else self._num_inputs,
+            "num_outputs": 0 if streams else len(self._output_shapes),
             "num_carried": sum(self._sizes[:num_carried]),  # in elements
             "num_slots": self.num_slots,
             "num_own_slots": scheduled.num_slots,

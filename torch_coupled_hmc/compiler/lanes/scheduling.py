@@ -240,7 +240,7 @@ class _Encoder:
         table_start = self._add_table(step)
         fields = [kernel_number, step.count, table_start, step.inner, step.columns]
         # Every tile of a reduction writes to the same slots.
-        result_stride = 0 if step.kernel in _REDUCTIONS else 1
+        result_stride = 0 if step.kernel in (*_REDUCTIONS, "write") else 1
         result = Operand(source=step, offset=0, stride=result_stride)
         fields += self._operand(result)
         for operand in step.operands:

@@ -32,10 +32,15 @@ class Listing:
         """Equal for two graphs that differ only in their constant tensors."""
         return self.text, tuple(self._operators), tuple(map(repr, self._objects.values()))
 
-    def function(self, wrap: Callable[[Function], Function] = lambda op: op) -> Function:
-        """Return the function, in which ``wrap(op)`` stands for each operator."""
+    def function(
+        self,
+        wrap: Callable[[Function], Function] = lambda op: op,
+        convert: Callable[[Any], Any] = lambda constant: constant,
+    ) -> Function:
+        """Return the function, after applying `wrap` to operators and `convert` to constants."""
         operators = {name: wrap(op) for op, name in self._operators.items()}
-        namespace = {**self._constants, **self._objects, **operators}
+        constants = {name: convert(constant) for name, constant in self._constants.items()}
+        namespace = {**constants, **self._objects, **operators}
         exec(self._code, namespace)
         return namespace.pop("run")
 

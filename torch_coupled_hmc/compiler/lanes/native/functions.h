@@ -130,7 +130,8 @@ static Vector power(Vector x, Vector y) {
   const auto is_fraction = (magnitude(y) < all(0x1p51)) & ((y + ROUNDER) - ROUNDER != y);
   const auto is_special = ~((x > ZERO) & is_fraction);
   if (!is_any(is_special)) return result;
-  return is_special ? by_lane([](double a, double b) { return __builtin_pow(a, b); }, x, y) : result;
+  auto exactly = [](double a, double b) { return __builtin_pow(a, b); };
+  return is_special ? by_lane(exactly, x, y) : result;
 }
 
 // Rounded as torch's is near 1, where bijections take its square from 1.

@@ -39,7 +39,7 @@
 #define OTHERS(X)                                                                         \
   X(load, ) X(gather, ) X(total, ) X(sum, ) X(amax, ) X(cumsum, ) X(product, )            \
   X(data_product, ) X(transposed_data_product, ) X(pair_rows, ) X(cholesky, ) X(solve, )  \
-  X(call, )
+  X(read, ) X(write, ) X(call, )
 
 #define ENUMERATE(name, _) op_##name,
 enum { OF_VECTORS(ENUMERATE) OF_NUMBERS(ENUMERATE) OTHERS(ENUMERATE) };
@@ -61,11 +61,12 @@ struct Program {
   const Data* data;
   const int32_t* sizes;  // of the inputs, which take the first slots, and then of the outputs
   const Program* callee;
-  // The first tables list the slots of the outputs, and then of the inputs' next values.
+  // The first tables list the slots of the outputs, and then of the inputs' next values. A program
+  // that reads and writes by its own instructions has none of either.
   int64_t num_loops, num_inputs, num_outputs, num_carried, num_slots, num_own_slots;
 };
 
-static void evaluate(const Program& program, Slot* slots);
+static void evaluate(const Program& program, const Block& block, Slot* slots);
 
 // Products with float32 data of so many columns are in float32. As in matrices.py.
 constexpr int MIN_FLOAT32_COLUMNS = 24;
@@ -92,13 +93,14 @@ static void multiply_by_data(const Instruction& step, const Data& data, Slot* ou
       widen(widened, floats, rows * inner);
       doubles = widened;
     }
-    if (is_transposed) add_transposed_product(out, doubles, right + row * columns, rows, inner, columns);
+    if (is_transposed)
+      add_transposed_product(out, doubles, right + row * columns, rows, inner, columns);
     else product(out + row * columns, doubles, right, rows, inner, columns);
   }
 }
 
-static INLINE void execute(
-    const Program& program, const Instruction& step, Slot* slots, int start, int count) {
+static INLINE void execute(const Program& program, const Block& block, const Instruction& step,
+                           Slot* slots, int start, int count) {
   auto first = [&](const Operand& of) { return slots + of.base + (int64_t)start * of.advance; };
   Slot *out = first(step.out), *pa = first(step.in[0]), *pb = first(step.in[1]);
   Slot* pc = first(step.in[2]);
@@ -173,22 +175,26 @@ static INLINE void execute(
     case op_pair_rows: pair_rows(out, pa, count, step.columns); break;
     case op_cholesky: cholesky(out, pa, count); break;
     case op_solve: solve(out, pa, pb, count, step.columns); break;
+    case op_read: block.read(out, step.inner, step.count, start, count); break;
+    case op_write:
+      block.write([=](int64_t i) { return pa + i * sa; }, step.inner, step.count, start, count);
+      break;
     case op_call: {
       Slot* inner = slots + program.num_own_slots;
       EACH copy(inner[i], pa[i]);
-      evaluate(*program.callee, inner);
+      evaluate(*program.callee, block, inner);
       for (int i = 0; i < step.inner; i++) copy(out[i], inner[program.callee->tables[i]]);
     }
   }
 }
 
-static void evaluate(const Program& program, Slot* slots) {
+static void evaluate(const Program& program, const Block& block, Slot* slots) {
   for (const Loop* loop = program.loops; loop < program.loops + program.num_loops; loop++)
     for (int start = 0; start < loop->count; start += loop->tile)
       for (int at = loop->begin; at < loop->end; at++) {
         const Instruction& step = program.instructions[at];
         const int left = step.count - start;
-        execute(program, step, slots, start, left < loop->tile ? left : loop->tile);
+        execute(program, block, step, slots, start, left < loop->tile ? left : loop->tile);
       }
 }
 
@@ -211,21 +217,21 @@ static int64_t fetch_and_add(int64_t& counter, int64_t amount) {
   return __atomic_fetch_add(&counter, amount, __ATOMIC_RELAXED);
 }
 
-template <class Number>
 static void take_step(const Job& job, const Place& place, Slot* slots) {
   const Program& program = *job.program;
-  Number* const* arrays = (Number* const*)job.arrays;
   const int used = place.end - place.row < LANES ? place.end - place.row : LANES;
+  Block block{job.arrays, job.is_float32 != 0, place.row, used};
   const int32_t* sizes = program.sizes;
   if (place.step == 0)
     for (int64_t at = 0, slot = 0; at < program.num_inputs; slot += sizes[at++])
-      read_rows(slots + slot, arrays[at] + place.row * sizes[at], sizes[at], used);
-  evaluate(program, slots);
+      block.read(slots + slot, at, sizes[at], 0, sizes[at]);
+  evaluate(program, block, slots);
+  block.row += place.step * job.num_rows;
   const int32_t* table = program.tables;
   for (int64_t at = program.num_inputs; at < program.num_inputs + program.num_outputs; at++) {
-    const int64_t size = sizes[at], row = place.step * job.num_rows + place.row;
-    if (arrays[at]) write_rows(arrays[at] + row * size, slots, table, size, used);
-    table += size;
+    auto slot = [=](int64_t i) { return slots + table[i]; };
+    if (job.arrays[at]) block.write(slot, at, sizes[at], 0, sizes[at]);
+    table += sizes[at];
   }
   for (int64_t i = 0; i < program.num_carried; i++) copy(slots[i], slots[table[i]]);
 }
@@ -240,8 +246,7 @@ static bool take_steps(Job& job, Place& place, Slot* slots) {
       if (place.row >= place.end) return true;
     }
     if (num_taken == job.steps_per_round) return false;
-    if (job.is_float32) take_step<float>(job, place, slots);
-    else take_step<double>(job, place, slots);
+    take_step(job, place, slots);
     if (++place.step == job.num_steps) {
       place.step = 0;
       place.row += LANES;

@@ -25,7 +25,8 @@ static INLINE Vector paired(Vector first, Vector second) {
   return (Vector)(in_low_half(first) | in_low_half(second) << 32);
 }
 static INLINE Vector first_of(Vector pair) {
-  return __builtin_convertvector((HalfFloats) __builtin_convertvector((Bits)pair, HalfBits), Vector);
+  const HalfBits low_halves = __builtin_convertvector((Bits)pair, HalfBits);
+  return __builtin_convertvector((HalfFloats)low_halves, Vector);
 }
 static INLINE Vector second_of(Vector pair) { return first_of((Vector)((Bits)pair >> 32)); }
 
@@ -58,7 +59,8 @@ static INLINE void multiply(Matrix<Entry> left, const Slot* right, int64_t strid
     UNROLLED(i, GROUP) fill(sums[i], 0);
     const char* next_group = (const char*)&left(row + GROUP, 0);
     for (int64_t k = 0; k < inner; k++) {
-      if (left.column_step == sizeof(Entry)) __builtin_prefetch(next_group + k * GROUP * sizeof(Entry));
+      if (left.column_step == sizeof(Entry))  // the next rows then follow in memory
+        __builtin_prefetch(next_group + k * GROUP * sizeof(Entry));
       UNROLLED(i, GROUP) EACH_PART
         AT(sums[i]) = add_term(AT(sums[i]), left(row + i, k), AT(right[k * stride]), part);
     }
@@ -108,7 +110,8 @@ static void product_in_float32(Slot* out, const float* left, const Slot* pairs, 
     auto store = [&](int64_t i, const Slot& sum) {
       EACH_PART {
         Vector total = first_of(AT(sum)) + second_of(AT(sum));
-        if (inner % 2) total += (double)left[(i + 1) * inner - 1] * AT(pairs[inner / 2 * columns + j]);
+        if (inner % 2)
+          total += (double)left[(i + 1) * inner - 1] * AT(pairs[inner / 2 * columns + j]);
         AT(out[i * columns + j]) = total;
       }
     };

@@ -37,49 +37,73 @@ struct Piece {
   typedef Number Type __attribute__((vector_size(WIDTH * sizeof(Number)), aligned(sizeof(Number))));
 };
 
-// Both move squares if they can, of which the last may overlap the one before.
+// Both move `count` numbers of each of the `used` rows, which lie `pitch` apart. They move squares
+// if they can, of which the last may overlap the one before.
 template <class Number>
-static void read_rows(Slot* slots, const Number* rows, int64_t size, int used) {
+static void read_rows(Slot* slots, const Number* rows, int64_t pitch, int64_t count, int used) {
   typedef typename Piece<Number>::Type Type;
-  if (used < LANES || size < WIDTH) {
+  if (used < LANES || count < WIDTH) {
     for (int lane = 0; lane < LANES; lane++)
-      for (int64_t i = 0; i < size; i++) slots[i][lane] = rows[(lane < used ? lane : 0) * size + i];
+      for (int64_t i = 0; i < count; i++)
+        slots[i][lane] = rows[(lane < used ? lane : 0) * pitch + i];
     return;
   }
-  for (int64_t next = 0; next < size; next += WIDTH) {
-    const int64_t from = next + WIDTH <= size ? next : size - WIDTH;
+  for (int64_t next = 0; next < count; next += WIDTH) {
+    const int64_t from = next + WIDTH <= count ? next : count - WIDTH;
     EACH_PART {
-      const Number* corner = rows + part * WIDTH * size + from;
+      const Number* corner = rows + part * WIDTH * pitch + from;
       Vector square[WIDTH];
-      UNROLLED(i, WIDTH) square[i] = __builtin_convertvector(*(Type*)(corner + i * size), Vector);
+      UNROLLED(i, WIDTH) square[i] = __builtin_convertvector(*(Type*)(corner + i * pitch), Vector);
       transpose(square);
       UNROLLED(i, WIDTH) AT(slots[from + i]) = square[i];
     }
   }
 }
 
-template <class Number>
-static void write_rows(Number* rows, const Slot* slots, const int32_t* table, int64_t size,
-                       int used) {
+// `slot(i)` gives the i-th slot to write.
+template <class Number, class Slots>
+static void write_rows(Number* rows, Slots slot, int64_t pitch, int64_t count, int used) {
   typedef typename Piece<Number>::Type Type;
-  if (used == LANES && size == 1) {
-    EACH_PART *(Type*)(rows + part * WIDTH) = __builtin_convertvector(AT(slots[*table]), Type);
-  } else if (used < LANES || size < WIDTH) {
+  if (used == LANES && pitch == 1) {
+    EACH_PART *(Type*)(rows + part * WIDTH) = __builtin_convertvector(AT(*slot(0)), Type);
+  } else if (used < LANES || count < WIDTH) {
     for (int lane = 0; lane < used; lane++)
-      for (int64_t i = 0; i < size; i++) rows[lane * size + i] = slots[table[i]][lane];
+      for (int64_t i = 0; i < count; i++) rows[lane * pitch + i] = (*slot(i))[lane];
   } else {
-    for (int64_t next = 0; next < size; next += WIDTH) {
-      const int64_t from = next + WIDTH <= size ? next : size - WIDTH;
+    for (int64_t next = 0; next < count; next += WIDTH) {
+      const int64_t from = next + WIDTH <= count ? next : count - WIDTH;
       EACH_PART {
-        Number* corner = rows + part * WIDTH * size + from;
+        Number* corner = rows + part * WIDTH * pitch + from;
         Vector square[WIDTH];
-        UNROLLED(i, WIDTH) square[i] = AT(slots[table[from + i]]);
+        UNROLLED(i, WIDTH) square[i] = AT(*slot(from + i));
         transpose(square);
         UNROLLED(i, WIDTH) {
-          __builtin_prefetch(corner + i * size + 4 * LANES, 1);
-          *(Type*)(corner + i * size) = __builtin_convertvector(square[i], Type);
+          __builtin_prefetch(corner + i * pitch + 4 * LANES, 1);
+          *(Type*)(corner + i * pitch) = __builtin_convertvector(square[i], Type);
         }
       }
     }
   }
 }
+
+// The rows that a thread has in its lanes, of tensors that all have one dtype.
+struct Block {
+  void* const* arrays;
+  bool is_float32;
+  int64_t row;
+  int used;
+
+  // Both take `count` numbers, from the `start`-th on, of an array whose rows have `size`.
+  void read(Slot* slots, int64_t array, int64_t size, int64_t start, int64_t count) const {
+    const int64_t first = row * size + start;
+    if (is_float32) read_rows(slots, (float*)arrays[array] + first, size, count, used);
+    else read_rows(slots, (double*)arrays[array] + first, size, count, used);
+  }
+
+  template <class Slots>
+  void write(Slots slot, int64_t array, int64_t size, int64_t start, int64_t count) const {
+    const int64_t first = row * size + start;
+    if (is_float32) write_rows((float*)arrays[array] + first, slot, size, count, used);
+    else write_rows((double*)arrays[array] + first, slot, size, count, used);
+  }
+};
