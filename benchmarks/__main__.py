@@ -16,6 +16,7 @@ NAMES = [
     "defaults",
     "drop_in",
     "rows",
+    "memory",
     "checks",
     "transport",
     "efficiency",

@@ -110,7 +110,7 @@ def test_a_compiled_run_gives_the_numbers_of_an_uncompiled_one(options, num_fuse
 
 
 def test_rows_may_come_in_blocks(monkeypatch, fusions):
-    monkeypatch.setattr(trace, "_chunk_rows", lambda *_: 19)
+    monkeypatch.setattr(trace, "_usual_rows", lambda *_: 19)
     assert_same_either_way(*data_and_metric(1.5))
     assert [fused.max_points for fused in fusions] == [19, 19]
 

@@ -85,7 +85,7 @@ def test_float64_reaches_constants_conversions_and_mapped_operations():
 
 def test_float32_points_are_widened_like_constants():
     points = torch.randn(4, 6, dtype=torch.float32)
-    (found,) = trace_of(torch.neg, torch.float32).in_float64(points, lambda x: 2 * x.double())
+    found = trace_of(torch.neg, torch.float32).value_in_float64(points, lambda x: 2 * x.double())
     assert torch.equal(found, -2 * points.double())
 
 

@@ -11,7 +11,8 @@ from tests.fuzzing import distributions, oracle
 from tests.fuzzing.programs import Program
 from tests.internals import problem_of
 from torch_coupled_hmc import CoupledMultinomialHMC
-from torch_coupled_hmc.compiler import NO_LIMIT, BatchedFunction, Limit
+from torch_coupled_hmc.compiler import NO_LIMIT, BatchedFunction, Limit, large_values, staged, trace
+from torch_coupled_hmc.compiler.lanes import matrices
 from torch_coupled_hmc.potentials.density import FunctionDensity
 from torch_coupled_hmc.potentials.layout import Layout
 from torch_coupled_hmc.potentials.placement import Placement
@@ -49,6 +50,24 @@ def assert_nothing_found(seeds, **options):
 @pytest.mark.parametrize("path", ["traced", "lanes"])
 def test_random_programs(path):
     assert_nothing_found(range(60), path=path)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(60, 100), pytest.param(range(100, 1000), marks=pytest.mark.slow)]
+)
+def test_random_programs_whose_every_value_is_let_go(seeds, monkeypatch):
+    monkeypatch.setattr(large_values, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(trace, "_WORTH_PRUNING", 0)
+    assert_nothing_found(seeds, path="lanes")
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(60, 100), pytest.param(range(100, 1000), marks=pytest.mark.slow)]
+)
+def test_random_programs_whose_every_matrix_goes_to_blas(seeds, monkeypatch):
+    monkeypatch.setattr(matrices, "_MAX_VARYING_MATRIX", 0)
+    monkeypatch.setattr(staged, "_gains_in_lanes", lambda stage: True)
+    assert_nothing_found(seeds, path="lanes")
 
 
 @pytest.mark.slow

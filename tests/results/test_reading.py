@@ -1,9 +1,12 @@
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from matplotlib import pyplot
 from scipy import stats
 
 from tests.helpers import fixed, gaussian, normal_init, quick, sampler, skewed
+from torch_coupled_hmc import CoupledMultinomialHMC
 from torch_coupled_hmc.results.summary import student_quantile
 
 LAW = stats.loggamma(2)
@@ -124,6 +127,27 @@ def test_arviz_gets_each_chain_in_order_with_a_caveat(estimator):
 
     assert draws(3, 12).shape == (64, 10, 2)
     assert (draws(3, 12)[:, 2] == draws(5, 5)[:, 0]).all()
+
+
+def test_arviz_1_gets_names_without_slashes(monkeypatch):
+    arviz = pytest.importorskip("arviz")
+    if arviz.__version__.startswith("0."):  # the tree is xarray's, which both versions need
+        monkeypatch.setattr(arviz, "__version__", "1.0.0")
+
+    def model():
+        mu = pyro.sample("part/mu", dist.Normal(5.0, 0.1).expand([2]).to_event(1))
+        pyro.sample("part.mu", dist.Normal(-5.0, 0.1))
+        with pyro.plate("part/rows", 3):
+            pyro.sample("part/y", dist.Normal(mu[0], 1.0), obs=torch.full((3,), 5.0))
+
+    driver = sampler(CoupledMultinomialHMC(model), 32)
+    result = driver.run()
+    with pytest.warns(UserWarning, match="'part/mu' is called 'part.mu_'"):
+        tree = driver.to_arviz(result)
+    posterior = tree["posterior"]
+    assert (posterior["part.mu_"] > 4).all() and (posterior["part.mu"] < -4).all()
+    assert tree["log_likelihood"]["part.y"].dims == ("chain", "draw", "part.rows")
+    assert tree["observed_data"]["part.y"].dims == ("part.rows",)
 
 
 def test_arviz_keeps_a_site_named_like_a_dimension():

@@ -122,9 +122,11 @@ def _allowed_by_control_groups() -> Iterator[Memory]:
     for line in _lines_of(_OWN_PROCESS / "cgroup"):
         _, controllers, name = line.split(":", 2)
         if not controllers:
-            root, file_name = _CONTROL_GROUPS, "memory.max"
+            root = _CONTROL_GROUPS
+            file_name = "memory.max"
         elif "memory" in controllers.split(","):
-            root, file_name = _CONTROL_GROUPS / "memory", "memory.limit_in_bytes"
+            root = _CONTROL_GROUPS / "memory"
+            file_name = "memory.limit_in_bytes"
         else:
             continue
         group = Path(name.lstrip("/"))

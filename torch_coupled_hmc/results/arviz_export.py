@@ -72,7 +72,28 @@ def export(
         datasets["posterior"].attrs["note"] = UNCORRECTED
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
-    return xarray.DataTree.from_dict(datasets)
+    return xarray.DataTree.from_dict(_without_slashes(datasets))
+
+
+def _without_slashes(datasets: dict[str, Any]) -> dict[str, Any]:
+    """Return the groups with dots for slashes, which a `DataTree` would take for paths."""
+    # Each dimension has a variable too: its coordinate.
+    names = dict.fromkeys(name for dataset in datasets.values() for name in dataset.variables)
+    new_names: dict[str, str] = {}
+    for name in names:
+        if "/" in str(name):
+            new_name = name.replace("/", ".")
+            while new_name in names or new_name in new_names.values():
+                new_name += "_"
+            new_names[name] = new_name
+    if new_names:
+        name, new_name = next(iter(new_names.items()))
+        message = f"ArviZ 1 allows no slash in a name, so {name!r} is called {new_name!r} there."
+        warnings.warn(f"{message} Other names are changed likewise.", stacklevel=5)
+    return {
+        group: dataset.rename({old: new for old, new in new_names.items() if old in dataset})
+        for group, dataset in datasets.items()
+    }
 
 
 def _converted(

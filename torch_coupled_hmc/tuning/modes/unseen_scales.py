@@ -22,7 +22,9 @@ def scale_with_unseen_mass(problem: Problem, draws: Tensor, max_scales: int) -> 
         return None
     elements, scales = _local_scales(problem, draws, max_scales)
     count = thresholds.SWEEP_STOPS
-    offsets = thresholds.SWEEP_SPACING * torch.arange(-count, count + 1).to(draws)
+    offsets = thresholds.SWEEP_SPACING * torch.arange(-count, count + 1, device=draws.device).to(
+        draws
+    )
     for first in range(0, len(scales), thresholds.SCALES_IN_A_SWEEP):
         part = slice(first, first + thresholds.SCALES_IN_A_SWEEP)
         heights = _heights(problem, draws[0], elements[part], scales[part], offsets)
