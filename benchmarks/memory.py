@@ -1,7 +1,8 @@
 """The peak memory of a fit to a million rows, on top of the imports, with the data included."""
 
-import resource
+import re
 import warnings
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -60,15 +61,17 @@ def line():
 MODELS = {each.__name__: each for each in (logistic, varying_slopes, line)}
 
 
-def peak_bytes():
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def bytes_of(field):
+    """From Linux's account of this process. `getrusage` would count its parent's peak too."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", status)[1])
 
 
 def ratio(name, is_whole):
     """Return the peak over the data's size: in a whole default run, or else in a few steps."""
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
-    before = peak_bytes()
+    before = bytes_of("VmRSS")
     model, data, shapes = MODELS[name]()
     options = {"seed": 0, "disable_progbar": True}
     if is_whole:
@@ -81,7 +84,7 @@ def ratio(name, is_whole):
             return {site: 0.1 * torch.randn(count, *shape) for site, shape in shapes.items()}
 
         UnbiasedMCMC(kernel, 16, init=init, max_steps=2, **options).meeting_times(*data)
-    return (peak_bytes() - before) / sum(part.nbytes for part in data)
+    return (bytes_of("VmHWM") - before) / sum(part.nbytes for part in data)
 
 
 def main(options):

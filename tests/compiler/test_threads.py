@@ -43,7 +43,7 @@ def test_neither_threads_nor_rounds_change_a_run(each_kind_of_thread, rounds, mo
     num_whole = len(rounds)
     assert set(rounds) == {1}
     monkeypatch.setattr(program, "_WORK_IN_A_ROUND", 0)
-    assert torch.equal(run(None, data, metric, m=6).replicates, expected)
+    torch.testing.assert_close(run(None, data, metric, m=6).replicates, expected, rtol=0, atol=0)
     assert 2 in rounds and len(rounds) > 4 * num_whole
 
 
@@ -80,11 +80,12 @@ def test_a_signal_is_heard_in_the_middle_of_a_long_call(each_kind_of_thread):
 
 
 FORKING = """
-import multiprocessing, torch
+import multiprocessing, numpy, torch
+
+data = torch.from_numpy(numpy.full((40_000, 2), 0.002, numpy.float32))
 
 def fit():
     from tests.helpers import fixed, gaussian, quick
-    data = torch.ones(40_000, 2).cos() / 200
     return quick(fixed(lambda x: gaussian(data @ x) + gaussian(x), jit_compile=None)).run().path
 
 def child():

@@ -32,7 +32,7 @@ def test_a_run_that_could_never_finish_is_refused_before_any_work(options):
 
 def test_a_length_that_only_the_pilot_finds_is_refused_too(monkeypatch):
     monkeypatch.setattr(capacity, "MAX_STEPS", 1000)
-    slow = fixed(gaussian, step_size=0.05, num_steps=4)
+    slow = fixed(gaussian, step_size=0.1, num_steps=4)
     with pytest.raises(ValueError, match=r"precision=0\.01 with 64 pairs needs about"):
         sampler(slow, 64, init=normal_init(1), precision=0.01).run()
 

@@ -59,8 +59,8 @@ def _draws_from_numpy(call: Callable[[], object]) -> bool:
     numpy_random: Any = np.random  # whose stubs leave these functions out
     own = numpy_random.get_bit_generator()
     lent = _lent_generator()
-    lent.lock.threads.clear()
     numpy_random.set_bit_generator(lent)
+    lent.lock.threads.clear()
     try:
         call()
         return threading.get_ident() in lent.lock.threads
