@@ -26,7 +26,8 @@ X86, ARM = (building.INSTRUCTION_SETS_BY_FAMILY[name] for name in ("x86_64", "aa
 
 def clang_for(target):
     pytest.importorskip("ziglang")
-    return f"{sys.executable} -m ziglang c++ -target {target}"
+    # Unlike `c++`, this does not first spend minutes on building a library that we do not use.
+    return f"{sys.executable} -m ziglang cc -target {target}"
 
 
 @pytest.mark.parametrize(
@@ -50,15 +51,16 @@ def test_the_library_compiles_and_links(target, flags, signature, tmp_path):
         ("qemu-aarch64", "aarch64-linux-musl", ARM["neon"]),
         ("wine", "x86_64-windows-gnu", X86["avx2"]),
         # With no instruction beyond those of the processors that each is meant for.
-        ("qemu-x86_64 -cpu Haswell", "x86_64-linux-musl", X86["avx2"]),
-        ("qemu-x86_64 -cpu qemu64", "x86_64-linux-musl", X86["baseline"]),
+        ("qemu-x86_64 -cpu Haswell", None, X86["avx2"]),
+        ("qemu-x86_64 -cpu qemu64", None, X86["baseline"]),
     ],
 )
 def test_the_kernels_give_the_right_numbers(emulator, target, flags, tmp_path, monkeypatch):
     if shutil.which(emulator.split()[0]) is None:
         pytest.skip(f"{emulator} is not installed")
     runner = tmp_path / "runner.exe"
-    building.build(clang_for(target), flags, runner, kind=str(FOLDER / "runner.cpp"))
+    compiler = clang_for(target) if target else building.compiler_name()
+    building.build(compiler, flags, runner, kind=str(FOLDER / "runner.cpp"))
     emulated = functools.partialmethod(
         lambda *given: run_by([*emulator.split(), runner], tmp_path / "job", *given)
     )
