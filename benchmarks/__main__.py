@@ -29,6 +29,7 @@ parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join
 parser.add_argument("--device", type=torch.device, default="cpu")
 parser.add_argument("--posteriordb", type=Path, help="a folder of data for the real posteriors")
 parser.add_argument("--models", nargs="+", help="only these posteriors")
+parser.add_argument("--no-avx2", action="store_true", help="skip the columns held to AVX2")
 parser.add_argument("--baseline", type=Path, help="another checkout, for `defaults`")
 options = parser.parse_args()
 if unknown := set(options.names) - set(NAMES):

@@ -5,6 +5,7 @@ Effective size is that of the worst coordinate or centred square.
 
 import math
 import statistics
+import subprocess
 import time
 import warnings
 
@@ -15,7 +16,7 @@ from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC
 from .cases import chosen, in_pyro, judged
 from .large import HEAVY_TAILED
 from .peers import numpyro_nuts
-from .tools import in_fresh_process, print_header, print_row
+from .tools import in_fresh_process, instruction_sets, print_header, print_row
 
 SEEDS = 0, 1, 2
 WANTED = 1000
@@ -58,27 +59,51 @@ def unbiased(seed, precision, wanted, *case):
     return cold * (1 + share * max(0, wanted / size - 1)), size
 
 
-def compare(cases, precision, wanted, warmup_steps, may_be_dense):
+def needs_dense_mass(theirs):
+    """Return whether dense mass wins on the first seed, and the winner's seconds."""
+    start = time.perf_counter()
+    diagonal = theirs(SEEDS[0], False)
+    # To win, its warm-up must take less than `diagonal`. Its draws would then take no longer.
+    patience = time.perf_counter() - start + 2 * diagonal
+    try:
+        dense = theirs(SEEDS[0], True, timeout=patience)
+    except subprocess.TimeoutExpired:
+        dense = math.inf
+    return dense < diagonal, min(dense, diagonal)
+
+
+def compare(cases, precision, wanted, warmup_steps, may_be_dense, options):
     """Print both sides' seconds over the seeds. NumPyro keeps the mass that won on the first."""
-    print_header("Posterior", "Ours", "NumPyro", "Ratio", "Worst seed", "Our fewest draws")
+    columns = instruction_sets(options)
+    names = "ours", "NumPyro", "ratio", "worst seed"
+    print_header("Posterior", *(f"{x}: {y}" for x in columns for y in names), "Our fewest draws")
     rows = []
     for case in cases:
 
-        def theirs(seed, is_dense, case=case):
-            return in_fresh_process(numpyro_nuts, seed, is_dense, warmup_steps, wanted, *case)[0]
+        def theirs(seed, is_dense, case=case, **how):
+            arguments = seed, is_dense, warmup_steps, wanted, *case
+            return in_fresh_process(numpyro_nuts, *arguments, **how)[0]
 
-        masses = (False, True) if may_be_dense(case[0]) else (False,)
-        first, is_dense = min((theirs(SEEDS[0], is_dense), is_dense) for is_dense in masses)
-        peer = [first, *(theirs(seed, is_dense) for seed in SEEDS[1:])]
-        runs = [in_fresh_process(unbiased, seed, precision, wanted, *case) for seed in SEEDS]
-        ours, sizes = zip(*runs)
-        means = [statistics.geometric_mean(side) for side in (ours, peer)]
-        rows.append([*means, means[1] / means[0], means[1] / max(ours)])
-        print_row(case[0], *rows[-1], math.floor(min(sizes)))
+        is_dense, known = False, {}
+        if may_be_dense(case[0]):
+            is_dense, known[False, SEEDS[0]] = needs_dense_mass(theirs)
+        row, sizes = [], []
+        for held in columns.values():
+            peer, ours = [], []
+            for seed in SEEDS:
+                peer.append(known.get((held, seed)) or theirs(seed, is_dense, held_to_avx2=held))
+                arguments = seed, precision, wanted, *case
+                seconds, size = in_fresh_process(unbiased, *arguments, held_to_avx2=held)
+                ours.append(seconds)
+                sizes.append(size)
+            means = [statistics.geometric_mean(side) for side in (ours, peer)]
+            row += [*means, means[1] / means[0], means[1] / max(ours)]
+        rows.append(row)
+        print_row(case[0], *row, math.floor(min(sizes)))
     print_row("Geometric mean", *map(statistics.geometric_mean, zip(*rows)), "")
 
 
 def main(options):
     cases = chosen(options)
     if cases:
-        compare(cases, PRECISION, WANTED, WARMUP_STEPS, may_be_dense=lambda name: True)
+        compare(cases, PRECISION, WANTED, WARMUP_STEPS, lambda name: True, options)

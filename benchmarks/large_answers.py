@@ -12,4 +12,4 @@ LOW_DIMENSIONAL = "many_rows", "gaussian_process"
 
 def main(options):
     cases = chosen(options, LARGE)
-    compare(cases, PRECISION, WANTED, WARMUP_STEPS, lambda name: name in LOW_DIMENSIONAL)
+    compare(cases, PRECISION, WANTED, WARMUP_STEPS, lambda name: name in LOW_DIMENSIONAL, options)

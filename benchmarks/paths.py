@@ -16,10 +16,10 @@ from .cases import MODELS, chosen, in_pyro
 from .tools import in_fresh_process, instruction_sets, print_header, print_row, seconds
 
 SEEDS = 0, 1, 2
-BATCHES = 16, 128
+BATCHES = 16, 64
 DTYPES = "float32", "float64"
 NUM_STEPS = 2
-NUM_ROUNDS = 3
+NUM_ROUNDS = 9
 SECONDS_FOR_ROUNDS = 0.3
 TARGETS = {
     "logistic_regression": targets.LogisticRegression,
@@ -49,8 +49,8 @@ def trajectories(dynamics, points):
 
 def ratio(default, plain):
     """The sides take turns, and each counts its best round."""
-    rounds = []
-    while len(rounds) < NUM_ROUNDS and sum(map(sum, rounds)) < SECONDS_FOR_ROUNDS:
+    rounds = [(seconds(default), seconds(plain))]
+    while len(rounds) < NUM_ROUNDS and sum(map(sum, rounds[1:])) < SECONDS_FOR_ROUNDS:
         rounds.append((seconds(default), seconds(plain)))
     ours, theirs = map(min, zip(*rounds))
     return ours / theirs
@@ -73,7 +73,7 @@ def measure(case):
 
 
 def main(options):
-    columns = instruction_sets()
+    columns = instruction_sets(options)
     print_header("Posterior", *(f"{name}, {dtype}" for name in columns for dtype in DTYPES))
     cases = chosen(options, MODELS)
     if not options.models:

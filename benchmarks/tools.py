@@ -20,10 +20,11 @@ HELD_TO_AVX2 = {
 }
 
 
-def instruction_sets():
+def instruction_sets(options):
     """Whether to hold a process to AVX2, by column. Only AVX-512 needs a second one."""
     own = torch.backends.cpu.get_cpu_capability()
-    return {own: False, "AVX2": True} if own == "AVX512" else {own: False}
+    is_wanted = own == "AVX512" and options.device.type == "cpu" and not options.no_avx2
+    return {own: False, "AVX2": True} if is_wanted else {own: False}
 
 
 def use_device(device):
