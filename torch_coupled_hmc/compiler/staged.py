@@ -18,7 +18,7 @@ from .passes.vectorising import vectorise
 
 # In elements that torch writes for one row: the time that lanes take to read or write an element
 # at the edge of a stage, and Python's time for an operation and for a program, in a batch of 64.
-# They are rough figures from the benchmark's Gaussian process and logistic regression.
+# They are rough, and were measured on Gaussian processes and logistic regressions.
 _COST_AT_AN_EDGE = 2
 _COST_OF_AN_OPERATION = 150
 _COST_OF_A_PROGRAM = 1500

@@ -8,9 +8,10 @@ A *slot* holds one number for each of the eight rows. A graph passes through the
 - `lowering` picks kernels for each operation, using `formulas` where there is no kernel.
 - `assembly` collects the calls of the kernels, which are called *steps*.
 - `scheduling` orders the steps into loops, and gives their results slots.
-- `program` runs the result, with the kernels that `library` loads.
+- `program` runs the result, with the kernels that `library` loads and in the `threads`.
 
-`building` compiles those kernels from `kernels.cpp`.
+`building` compiles those kernels from `native/kernels.cpp`. `matrices` says which products and
+factorisations are left to BLAS.
 
 To support another operation, add it to `FORMULAS` in `formulas`. If it is elementwise and cannot be
 written with other operations, add a kernel instead, as `kernels.cpp` explains. A refusal that names
