@@ -33,6 +33,7 @@ _MAX_ELEMENTS = 2**31
 # Arbitrary: audits start from extreme points, where the tuned step size may be unstable.
 _LONGEST_EXAMPLE_STEP = 0.01
 _FUSED_LEAPFROG = "fused leapfrog steps"
+_COMPILED_TRANSITION = "a compiled transition"
 
 
 class Fusion(IntEnum):
@@ -88,9 +89,10 @@ def for_averaging(
             horizon, len(shard_sizes), elements * sum(shard_sizes)
         )
     if not pays:
-        potential.batched.refusals.add("a compiled transition", "that would not repay compiling")
+        potential.batched.refusals.add(_COMPILED_TRANSITION, "that would not repay compiling")
         return level
-    return Fusion.TRANSITION
+    has_compiler = problem.potential.batched.chooser.check_for_a_compiler(_COMPILED_TRANSITION)
+    return Fusion.TRANSITION if has_compiler else level
 
 
 def dynamics_at(

@@ -248,7 +248,7 @@ class UnbiasedMCMC:
         `origin` describes the earlier work that the run continues. By default it is the origin of
         the checkpoint, if there is one.
         """
-        capacity.check_length(options.k, options.m, options.lag)
+        capacity.check_length(options.k, options.m, options.lag, options.num_pairs)
         if origin is None and options.checkpoint_dir is not None:
             origin = stored_origin(options.checkpoint_dir)
             if origin is not None and seed is None:

@@ -222,6 +222,23 @@ print(quick(fixed(gaussian, jit_compile=True)).run().path)
     assert "g++" in finished.stderr
 
 
+def test_installed_kernels_without_a_compiler_warn_once_and_try_no_inductor():
+    program = """
+import os, sys
+from tests.helpers import *
+from torch_coupled_hmc.compiler.lanes.library import kernels
+kernels()
+os.environ.update(PATH="/nonexistent")
+for potential in gaussian, lambda x: gaussian(x.sort().values):
+    print(quick(fixed(potential, jit_compile=True)).run().path)
+print("torch._inductor.compile_fx" in sys.modules)
+"""
+    command = [sys.executable, "-W", "always::UserWarning", "-c", program]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    assert finished.stdout.split() == ["compiled", "traced", "False"]
+    assert finished.stderr.count("needs the C++ compiler") == 2
+
+
 def test_an_index_from_a_diverged_row_aborts_nothing():
     table, times = torch.linspace(0, 1, 11), torch.linspace(0.1, 1, 300)
 

@@ -9,6 +9,7 @@ import torch
 
 from tests.helpers import fixed, gaussian, normal_init, quick, sampler
 from tests.internals import problem_of
+from torch_coupled_hmc import UnbiasedMCMC
 from torch_coupled_hmc.compiler import scratch_limited_to, trace
 from torch_coupled_hmc.execution import capacity, planning
 
@@ -30,10 +31,16 @@ def test_a_run_that_could_never_finish_is_refused_before_any_work(options):
         sampler(fixed(never_called), 64, init=normal_init(2), **options).run()
 
 
+@pytest.mark.parametrize("options", [{"num_pairs": 10**7, "m": 10**9}, {"precision": 1e-200}])
+def test_so_is_one_with_too_many_steps_in_all(options):
+    with pytest.raises(ValueError, match=r"1e\+15 steps of all pairs"):
+        UnbiasedMCMC(fixed(never_called), init=normal_init(2), **options).run()
+
+
 def test_a_length_that_only_the_pilot_finds_is_refused_too(monkeypatch):
     monkeypatch.setattr(capacity, "MAX_STEPS", 1000)
     slow = fixed(gaussian, step_size=0.1, num_steps=4)
-    with pytest.raises(ValueError, match=r"precision=0\.01 with 64 pairs needs about"):
+    with pytest.raises(ValueError, match=r"precision=0\.01 could never .* 1,000 steps"):
         sampler(slow, 64, init=normal_init(1), precision=0.01).run()
 
 

@@ -17,7 +17,7 @@ from .audit.auditor import agrees_among
 from .backends import Code, InductorCode, LanesCode, quick_backend_for
 from .branches import Branch, BranchedFunction
 from .capture.recording import Unrepeatable, Untraceable
-from .inductor.compiling import lacks_a_compiler
+from .inductor.direct import missing_compiler
 from .lanes.assembly import Unsupported
 from .lanes.library import NoKernels
 from .paths import NO_LIMIT, Limit
@@ -128,20 +128,31 @@ class PathChooser:
         if function.path != "traced" or not self._may_try_inductor:
             return
         self._may_try_inductor = False
+        if not self.check_for_a_compiler(InductorCode.backend):
+            return
         try:
             expected = function.plain(function.probes)
             self._give_code(function.branches[0], InductorCode, function.probes, expected)
         except Exception as error:
             function.refusals.add(InductorCode.backend, _reason_for(error))
-            remedy = "To skip, pass"
-            if lacks_a_compiler(error):
-                remedy = "Install g++ or another, or pass"
             self.warn(
                 f"runs uncompiled, because torch.compile failed ({first_line(error)}). "
-                f"{remedy} jit_compile=False"
+                "To skip, pass jit_compile=False"
             )
         else:
             function.refusals.withdraw(InductorCode.backend)
+
+    def check_for_a_compiler(self, way: str) -> bool:
+        """Return whether Inductor has a compiler. If not, refuse that way to run, and warn."""
+        name = missing_compiler(self._function.probes.device)
+        if name is not None:
+            reason = f"torch.compile needs the C++ compiler {name!r}, which was not found"
+            self._function.refusals.add(way, reason)
+            self.warn(
+                f"runs without {way}, which would be faster, because {reason}. Install g++ or "
+                "another, and name it in CXX if need be"
+            )
+        return name is None
 
     def audit_before_use(self, points: Tensor) -> None:
         """Give up the fast path, with a warning, if it is wrong among these points."""

@@ -12,6 +12,8 @@ import torch
 # A step takes at least a tenth of a millisecond, so this many take weeks. The exact value is
 # arbitrary.
 MAX_STEPS = 10**10
+# The steps of all pairs together. A hundred million a second would take months..
+MAX_TRANSITIONS = 10**15
 # Two float64 sums for each number of h, and their copy when shards are merged; and the rest.
 _RESULT_BYTES_PER_NUMBER = 32
 _RESULT_BYTES_PER_PAIR = 256
@@ -33,7 +35,7 @@ class Memory(NamedTuple):
         return self.clause.format(in_units(self.num_bytes))
 
 
-def check_length(k: int | None, m: int | None, lag: int | None) -> None:
+def check_length(k: int | None, m: int | None, lag: int | None, num_pairs: int | None) -> None:
     """Raise `ValueError` if chains were asked to take more steps than they ever could."""
     for name, num_steps in {"k": k, "m": m, "lag": lag}.items():
         if num_steps is not None and num_steps > MAX_STEPS:
@@ -41,19 +43,28 @@ def check_length(k: int | None, m: int | None, lag: int | None) -> None:
                 f"{name} = {num_steps:,} could never finish: the limit is {MAX_STEPS:,} steps, "
                 f"which would take weeks. Lower {name}, and run more pairs if you need them."
             )
+    if m is not None and num_pairs is not None and m * num_pairs > MAX_TRANSITIONS:
+        raise ValueError(
+            f"{num_pairs:,} pairs with m = {m:,} could never finish: the limit is "
+            f"{MAX_TRANSITIONS:.0e} steps of all pairs together. Lower num_pairs or m."
+        )
 
 
 def check_precision(precision: float | None, num_pairs: int | None, m: int | None = None) -> None:
     """Raise `ValueError` if the precision needs too many steps: `m`, or about one for each draw."""
-    if precision is None or num_pairs is None:
+    if precision is None:
         return
-    num_steps = m or 1 / precision / precision / num_pairs
-    if num_steps > MAX_STEPS:
-        raise ValueError(
-            f"precision={precision:g} with {num_pairs:,} pairs needs about {num_steps:.0e} steps, "
-            f"and could never finish: the limit is {MAX_STEPS:,}, which would take weeks. Ask for "
-            "less. A precision of 0.01 already gives 10,000 effective draws."
-        )
+    num_draws = 1 / precision / precision
+    if num_pairs is not None and (m or num_draws / num_pairs) > MAX_STEPS:
+        limit = f"{MAX_STEPS:,} steps for each of the {num_pairs:,} pairs"
+    elif num_draws > MAX_TRANSITIONS:
+        limit = f"{MAX_TRANSITIONS:.0e} steps of all pairs together"
+    else:
+        return
+    raise ValueError(
+        f"A run with precision={precision:g} could never finish: the limit is {limit}, and it "
+        "needs more. Ask for less. A precision of 0.01 already gives 10,000 effective draws."
+    )
 
 
 def check_results_fit(device: torch.device, num_pairs: int, size: int) -> None:

@@ -194,7 +194,7 @@ class Run:
         capacity.check_results_fit(problem.device, num_pairs, self._size)
         if self._averages:
             capacity.check_precision(self._options.precision, num_pairs, settings.m)
-            capacity.check_length(settings.k, settings.m, settings.lag)
+            capacity.check_length(settings.k, settings.m, settings.lag, num_pairs)
         tuning = FrozenTuning(settings, num_pairs, problem.num_gradients)
         self._announce(tuning)
         return tuning._replace(is_compiled=settings.chart_of(problem).potential.path == "compiled")

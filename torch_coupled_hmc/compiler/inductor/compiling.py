@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...global_state import GLOBAL_STATE_LOCK
-from .direct import Code, FixedBatchSize, compile_directly, is_missing_compiler_error
+from .direct import Code, FixedBatchSize, compile_directly
 
 TensorFunction = Callable[..., Sequence[Tensor]]
 
@@ -91,9 +91,9 @@ def _code_for(
         try:
             code, constants = compile_directly(program.function, examples, options)
             code.run([*examples, *constants])
-        except Exception as error:
-            if isinstance(error, FixedBatchSize) or lacks_a_compiler(error):
-                raise
+        except FixedBatchSize:
+            raise
+        except Exception:
             return _compile_publicly(program.function, examples, options), []
     # The code can serve another program only if all its constants come from the program's data.
     data_ids = [id(tensor) for tensor in program.data]
@@ -125,17 +125,6 @@ def _kind_of(tensor: Tensor) -> Hashable:
     """Return all that compiled code assumes of a tensor."""
     layout = tensor.stride() if tensor.layout == torch.strided else tensor.layout
     return tensor.shape, layout, tensor.dtype, tensor.device
-
-
-def lacks_a_compiler(error: Exception) -> bool:
-    """Return whether `error`, or an error that it wraps, says that torch found no C++ compiler."""
-    chain: list[BaseException] = []
-    current: BaseException | None = error
-    while current is not None and current not in chain:
-        chain.append(current)
-        # torch's wrappers hold the original error as `inner_exception`, and may have no cause.
-        current = getattr(current, "inner_exception", current.__cause__)
-    return any(is_missing_compiler_error(link) for link in chain)
 
 
 def _compile_publicly(

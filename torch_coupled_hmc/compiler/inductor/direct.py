@@ -5,6 +5,8 @@ small model's gradient. If any of it fails, `compiling` takes the public way.
 """
 
 import functools
+import os
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,10 +16,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, fx
 
+from ...trees import leaves
 from ..identities import share_exponentials
 from ..internals import find, make_fx
 
 _OPTIONS = {"size_asserts": False, "alignment_asserts": False}
+# As Inductor chooses them.
+_USUAL_COMPILERS = {"darwin": "clang++", "win32": "cl"}
 
 
 class Code(NamedTuple):
@@ -44,11 +49,18 @@ class _SizeSource(NamedTuple):
     dimension: int
 
 
-def is_missing_compiler_error(error: BaseException) -> bool:
-    """Return whether `error` is the one that Inductor raises when it finds no C++ compiler."""
-    # Importing the module is slow and needless: until it is imported, none of its errors exist.
-    error_type = getattr(sys.modules.get("torch._inductor.exc"), "InvalidCxxCompiler", None)
-    return error_type is not None and isinstance(error, error_type)
+def missing_compiler(device: torch.device) -> str | None:
+    """Return the name of the C++ compiler that Inductor needs for this device, if it is missing.
+
+    Inductor itself finds that out only after many seconds of work.
+    """
+    name = os.environ.get("CXX", _USUAL_COMPILERS.get(sys.platform, "g++"))
+    # Importing the module is slow and needless: until it is imported, nobody has changed it.
+    settings = getattr(sys.modules.get("torch._inductor.config"), "cpp", None)
+    chosen = [each for each in leaves(getattr(settings, "cxx", None)) if isinstance(each, str)]
+    if sys.platform == "win32" or not chosen:
+        chosen = [name]
+    return None if device.type != "cpu" or any(map(shutil.which, chosen)) else chosen[-1]
 
 
 def compile_directly(

@@ -53,19 +53,19 @@ class Listing:
         calls = graph.calls
         names.update({node: f"v{place}" for place, node in enumerate(graph.inputs + calls)})
         # Each value is deleted after its last use, so that its memory is reused while in cache.
-        used_later = {*graph.outputs, *graph.constants}
-        lines = [f"return {self._spelled(graph.outputs, names)}"]
-        for node in reversed(calls):
-            last_used = [each for each in dict.fromkeys(node.operands) if each not in used_later]
-            if last_used:
-                used_later.update(last_used)
-                lines.append(f"del {', '.join([names[each] for each in last_used])}")
+        lines = [f"def run({', '.join(names[node] for node in graph.inputs)}):"]
+        for node, finished in graph.with_last_uses():
+            if node.is_constant:
+                continue
             arguments = [self._spelled(argument, names) for argument in node.args]
             for keyword, argument in node.kwargs.items():
                 arguments.append(f"{keyword}={self._spelled(argument, names)}")
             lines.append(f"{names[node]} = {self._name_of(node.target)}({', '.join(arguments)})")
-        lines.append(f"def run({', '.join(names[node] for node in graph.inputs)}):")
-        return "\n ".join(reversed(lines))
+            unneeded = [names[each] for each in finished if not each.is_constant]
+            if unneeded:
+                lines.append(f"del {', '.join(unneeded)}")
+        lines.append(f"return {self._spelled(graph.outputs, names)}")
+        return "\n ".join(lines)
 
     def _name_of(self, op: Function) -> str:
         name = self._operators.get(op)
