@@ -132,7 +132,9 @@ def test_a_run_without_kernels_warns_once_of_the_cause(line, cause, tmp_path, mo
 
     def run(jit_compile):
         kernel = CoupledMultinomialHMC(funnel, jit_compile=jit_compile)
-        sampler = UnbiasedMCMC(kernel, precision=0.2, seed=0, disable_progbar=True)
+        sampler = UnbiasedMCMC(
+            kernel, precision=0.2, h=lambda x: x["x"].tanh(), seed=0, disable_progbar=True
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             assert sampler.run().path == "traced"

@@ -113,12 +113,12 @@ def test_scratch_memory_counts_against_the_shard(monkeypatch):
 
 def test_a_checkpoint_from_before_scratch_was_counted_is_resumed(tmp_path, monkeypatch):
     kernel = fixed(long_potential(500))
-    options = {"max_shard_bytes": 2**17, "checkpoint_dir": tmp_path}
+    options = {"num_pairs": 256, "max_shard_bytes": 2**18, "checkpoint_dir": tmp_path}
     monkeypatch.setattr(planning, "_UNCOUNTED_SCRATCH", 2**40)
     first = quick(kernel, **options).run()
     monkeypatch.setattr(planning, "_UNCOUNTED_SCRATCH", 0)
     assert torch.equal(quick(kernel, **options).run().replicates, first.replicates)
-    assert quick(kernel, max_shard_bytes=2**17).run()._num_shards > first._num_shards
+    assert quick(kernel, 256, max_shard_bytes=2**18).run()._num_shards > first._num_shards
 
 
 @on_linux
