@@ -152,3 +152,15 @@ def test_a_run_with_blas_in_the_middle_finds_the_exact_mean(monkeypatch):
     result = sampler(kernel, 64, initial_params=torch.zeros(4)).run()
     assert result.path == "compiled"
     assert_near(result, exact)
+
+
+@pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
+def test_float32_products_of_a_dense_metric_pass_their_audit():
+    """Uncentred columns make the metric ill-conditioned, so that its products round visibly."""
+    torch.set_default_dtype(torch.float32)
+    x = 1000 + torch.randn(2000, 40)
+    y = x @ torch.randn(40) + torch.randn(2000)
+    precision = x.double().T @ x.double() + torch.eye(40)
+    exact = torch.linalg.solve(precision, x.double().T @ y.double())
+    kernel = CoupledMultinomialHMC(potential_fn=lambda w: gaussian(w) + gaussian(x @ w - y))
+    assert_near(sampler(kernel, 64, initial_params=torch.zeros(40)).run(), exact)

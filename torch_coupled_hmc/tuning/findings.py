@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..exceptions import ChainsDidNotMeet
@@ -127,6 +128,10 @@ def did_not_meet(
         sentences.append(cause)
     # The pilot's own warnings take the place of general advice.
     sentences += settings.warnings or [_general_advice(options)]
+    if not settings.warnings and times.dtype is torch.float32:
+        sentences.append(
+            "A chain can also stick where float32 rounds badly: try dtype=torch.float64."
+        )
     return ChainsDidNotMeet(" ".join(sentences), times, replicates, settings, num_gradients)
 
 

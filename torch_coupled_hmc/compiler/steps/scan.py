@@ -81,24 +81,28 @@ class Scan:
         @functools.cache
         def step_by_step(factor: float) -> list[Tensor]:
             # A common factor would leave the difference of two close coordinates as it is.
-            return self._step_by_step(self._examples(points + (factor - 1) * unevenness * points))
+            inputs = self._examples(points + (factor - 1) * unevenness * points)
+            # Nudged runs measure rounding, which must include that of a metric's float32 products.
+            is_narrow = factor != 1 and self._program.has_float32_products
+            return self._step_by_step(inputs, torch.float32 if is_narrow else torch.float64)
 
         found = [torch.empty_like(part) for part in step_by_step(1)]
         self(self._examples(points), found, _AUDITED_STEPS)
         check_step(found, step_by_step, self._function.epsilon, TOLERATED_FRACTION)
 
-    def _step_by_step(self, inputs: list[Tensor]) -> list[Tensor]:
-        """Return the outputs of a few steps in Python, which round only where lanes do.
+    def _step_by_step(self, inputs: list[Tensor], arithmetic: torch.dtype) -> list[Tensor]:
+        """Return the outputs of a few steps in Python. In float64 they round only where lanes do.
 
         In float32, a point that differs in its last digit can have quite another gradient.
         """
         dtype = inputs[0].dtype
 
         def at_stored_points(points: Tensor) -> tuple[Tensor, ...]:
-            return self._trace.outputs_from(self._callee.unrounded(points.to(dtype)))
+            outputs = self._trace.outputs_from(self._callee.unrounded(points.to(dtype)))
+            return tuple(output.to(arithmetic) for output in outputs)
 
-        option = map_tensors(Tensor.double, self._option)
-        inputs = [part.double() for part in inputs]
+        option = map_tensors(lambda part: part.to(arithmetic), self._option)
+        inputs = [part.to(arithmetic) for part in inputs]
         steps = []
         for _ in range(_AUDITED_STEPS):
             outputs, carried = self._step(at_stored_points, option, *inputs)

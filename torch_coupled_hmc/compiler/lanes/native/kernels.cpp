@@ -25,7 +25,7 @@
   X(lt, a < b ? ONE : ZERO) X(le, a <= b ? ONE : ZERO) X(eq, a == b ? ONE : ZERO)         \
   X(ne, a != b ? ONE : ZERO) X(where, a != ZERO ? b : c) X(fma, a + b * c)                \
   X(minimum, (a < b) | (a != a) ? a : b) X(maximum, (a > b) | (a != a) ? a : b)           \
-  X(narrow, __builtin_convertvector(__builtin_convertvector(a, HalfFloats), Vector))      \
+  X(narrow, widened(narrowed(a)))                                                         \
   X(abs, magnitude(a)) X(sqrt, square_root(a)) X(pow, power(a, b))                        \
   X(exp, exponential(a)) X(expm1, exponential_minus_one(a))                               \
   X(log, logarithm(a)) X(log1p, logarithm_of_one_plus(a))                                 \
@@ -88,10 +88,10 @@ static void multiply_by_data(const Instruction& step, const Data& data, Slot* ou
       else product_in_float32(out + row * columns, floats, right, rows, inner, columns);
       continue;
     }
-    double widened[TILE * MIN_FLOAT32_COLUMNS];
+    double tile[TILE * MIN_FLOAT32_COLUMNS];
     if (data.is_float32) {
-      widen(widened, floats, rows * inner);
-      doubles = widened;
+      widen(tile, floats, rows * inner);
+      doubles = tile;
     }
     if (is_transposed)
       add_transposed_product(out, doubles, right + row * columns, rows, inner, columns);

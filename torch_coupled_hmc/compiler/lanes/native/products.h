@@ -9,35 +9,57 @@ constexpr int ROWS_AT_ONCE = 16 / PARTS;
 #else
 constexpr int ROWS_AT_ONCE = 8 / PARTS;
 #endif
+// A transposed product has short sums, whose start and end cost less if more go at once.
+constexpr int COLUMNS_AT_ONCE = ROWS_AT_ONCE * 3 / 2;
 
 // In float32, each lane of a vector holds two numbers, and so does twice the work.
 typedef float Floats __attribute__((vector_size(8 * WIDTH)));
-typedef float HalfFloats __attribute__((vector_size(4 * WIDTH)));
-typedef uint32_t HalfBits __attribute__((vector_size(4 * WIDTH)));
 struct __attribute__((packed)) FloatPair {
   uint64_t bits;
 };
+struct PairedSlot {
+  Floats parts[PARTS];
+};
 
 static INLINE Vector paired(Vector first, Vector second) {
-  auto in_low_half = [](Vector x) {
-    return __builtin_convertvector((HalfBits) __builtin_convertvector(x, HalfFloats), Bits);
-  };
-  return (Vector)(in_low_half(first) | in_low_half(second) << 32);
+  const HalfFloats low = narrowed(first), high = narrowed(second);
+#if WIDTH == 8
+  return (Vector)(_mm512_cvtepu32_epi64((__m256i)low) | _mm512_cvtepu32_epi64((__m256i)high) << 32);
+#elif WIDTH == 4
+  return (Vector)(_mm256_cvtepu32_epi64((__m128i)low) | _mm256_cvtepu32_epi64((__m128i)high) << 32);
+#else
+  return (Vector)Floats{low[0], high[0], low[1], high[1]};
+#endif
 }
-static INLINE Vector first_of(Vector pair) {
-  const HalfBits low_halves = __builtin_convertvector((Bits)pair, HalfBits);
-  return __builtin_convertvector((HalfFloats)low_halves, Vector);
-}
-static INLINE Vector second_of(Vector pair) { return first_of((Vector)((Bits)pair >> 32)); }
 
-// Each returns sum + factor * x, for one kind of factor. With a FloatPair, all three hold pairs.
-static INLINE Vector add_term(Vector sum, const Slot& factor, Vector x, int part) {
-  return sum + AT(factor) * x;
+// Returns the first or the second number of each pair.
+template <int WHICH>
+static INLINE Vector one_of(Floats pairs) {
+#if WIDTH == 8
+  return widened((HalfFloats)_mm512_cvtepi64_epi32((__m512i)((Bits)pairs >> 32 * WHICH)));
+#elif WIDTH == 4
+  const __m256 sorted = _mm256_permutevar8x32_ps(pairs, _mm256_setr_epi32(0, 2, 4, 6, 1, 3, 5, 7));
+  return widened(WHICH ? _mm256_extractf128_ps(sorted, 1) : _mm256_castps256_ps128(sorted));
+#else
+  return widened(HalfFloats{pairs[WHICH], pairs[2 + WHICH]});
+#endif
 }
-static INLINE Vector add_term(Vector sum, double factor, Vector x, int) { return sum + factor * x; }
-static INLINE Vector add_term(Vector sum, const FloatPair& factor, Vector x, int) {
-  return (Vector)((Floats)sum + (Floats)(Bits{} + factor.bits) * (Floats)x);
+
+// Each adds factor * x to a sum, for one kind of factor. With a FloatPair, x holds pairs too.
+static INLINE void add_term(Slot& sum, const Slot& factor, const Slot& x) {
+  EACH_PART AT(sum) += AT(factor) * AT(x);
 }
+static INLINE void add_term(Slot& sum, double factor, const Slot& x) {
+  EACH_PART AT(sum) += factor * AT(x);
+}
+static INLINE void add_term(PairedSlot& sum, const FloatPair& factor, const Slot& x) {
+  EACH_PART AT(sum) += (Floats)(Bits{} + factor.bits) * (Floats)AT(x);
+}
+
+template <class Entry>
+struct SumOf { typedef Slot Type; };
+template <>
+struct SumOf<FloatPair> { typedef PairedSlot Type; };
 
 // Entry (i, k) lies `i * row_step + k * column_step` bytes after the first.
 template <class Entry>
@@ -55,14 +77,13 @@ template <int GROUP = ROWS_AT_ONCE, class Entry, class Finish>
 static INLINE void multiply(Matrix<Entry> left, const Slot* right, int64_t stride, int64_t rows,
                             int64_t inner, Finish finish, int64_t row = 0) {
   for (; row + GROUP <= rows; row += GROUP) {
-    Slot sums[GROUP];
-    UNROLLED(i, GROUP) fill(sums[i], 0);
+    typename SumOf<Entry>::Type sums[GROUP];
+    UNROLLED(i, GROUP) EACH_PART AT(sums[i]) = __typeof__(AT(sums[i])){};
     const char* next_group = (const char*)&left(row + GROUP, 0);
     for (int64_t k = 0; k < inner; k++) {
       if (left.column_step == sizeof(Entry))  // the next rows then follow in memory
         __builtin_prefetch(next_group + k * GROUP * sizeof(Entry));
-      UNROLLED(i, GROUP) EACH_PART
-        AT(sums[i]) = add_term(AT(sums[i]), left(row + i, k), AT(right[k * stride]), part);
+      UNROLLED(i, GROUP) add_term(sums[i], left(row + i, k), right[k * stride]);
     }
     UNROLLED(i, GROUP) finish(row + i, sums[i]);
   }
@@ -86,7 +107,7 @@ static void add_transposed_product(Slot* out, const double* left, const Slot* ri
   const Matrix<double> matrix{left, sizeof(double), inner * (int64_t)sizeof(double)};
   for (int64_t j = 0; j < columns; j++) {
     auto add = [&](int64_t i, const Slot& sum) { EACH_PART AT(out[i * columns + j]) += AT(sum); };
-    multiply(matrix, right + j, columns, inner, rows, add);
+    multiply<COLUMNS_AT_ONCE>(matrix, right + j, columns, inner, rows, add);
   }
 }
 
@@ -107,9 +128,9 @@ static void product_in_float32(Slot* out, const float* left, const Slot* pairs, 
                                int64_t inner, int64_t columns) {
   const Matrix<FloatPair> matrix{left, inner * (int64_t)sizeof(float), sizeof(FloatPair)};
   for (int64_t j = 0; j < columns; j++) {
-    auto store = [&](int64_t i, const Slot& sum) {
+    auto store = [&](int64_t i, const PairedSlot& sum) {
       EACH_PART {
-        Vector total = first_of(AT(sum)) + second_of(AT(sum));
+        Vector total = one_of<0>(AT(sum)) + one_of<1>(AT(sum));
         if (inner % 2)
           total += (double)left[(i + 1) * inner - 1] * AT(pairs[inner / 2 * columns + j]);
         AT(out[i * columns + j]) = total;
@@ -127,11 +148,11 @@ static void add_transposed_product_in_float32(Slot* out, const float* left, cons
     Slot twice[TILE];
     for (int64_t k = 0; k < rows; k++)
       EACH_PART AT(twice[k]) = paired(AT(right[k * columns + j]), AT(right[k * columns + j]));
-    auto add = [&](int64_t i, const Slot& sum) {
-      EACH_PART AT(out[2 * i * columns + j]) += first_of(AT(sum));
-      EACH_PART AT(out[(2 * i + 1) * columns + j]) += second_of(AT(sum));
+    auto add = [&](int64_t i, const PairedSlot& sum) {
+      EACH_PART AT(out[2 * i * columns + j]) += one_of<0>(AT(sum));
+      EACH_PART AT(out[(2 * i + 1) * columns + j]) += one_of<1>(AT(sum));
     };
-    multiply(matrix, twice, 1, inner / 2, rows, add);
+    multiply<COLUMNS_AT_ONCE>(matrix, twice, 1, inner / 2, rows, add);
     if (inner % 2 == 0) continue;
     Slot total;
     copy(total, out[(inner - 1) * columns + j]);
@@ -145,7 +166,7 @@ static void widen(double* out, const float* numbers, int64_t count) {
   int64_t i = 0;
   for (; i + WIDTH <= count; i += WIDTH) {
     __builtin_prefetch(numbers + count + i);  // the next tile
-    UNROLLED(lane, WIDTH) out[i + lane] = numbers[i + lane];
+    store(out + i, load(numbers + i));
   }
   for (; i < count; i++) out[i] = numbers[i];
 }

@@ -31,17 +31,10 @@ static INLINE void transpose(Vector (&square)[WIDTH]) {
   }
 }
 
-// A vector's worth of neighbours in a row, wherever they begin.
-template <class Number>
-struct Piece {
-  typedef Number Type __attribute__((vector_size(WIDTH * sizeof(Number)), aligned(sizeof(Number))));
-};
-
 // Both move `count` numbers of each of the `used` rows, which lie `pitch` apart. They move squares
 // if they can, of which the last may overlap the one before.
 template <class Number>
 static void read_rows(Slot* slots, const Number* rows, int64_t pitch, int64_t count, int used) {
-  typedef typename Piece<Number>::Type Type;
   if (used < LANES || count < WIDTH) {
     for (int lane = 0; lane < LANES; lane++)
       for (int64_t i = 0; i < count; i++)
@@ -53,7 +46,7 @@ static void read_rows(Slot* slots, const Number* rows, int64_t pitch, int64_t co
     EACH_PART {
       const Number* corner = rows + part * WIDTH * pitch + from;
       Vector square[WIDTH];
-      UNROLLED(i, WIDTH) square[i] = __builtin_convertvector(*(Type*)(corner + i * pitch), Vector);
+      UNROLLED(i, WIDTH) square[i] = load(corner + i * pitch);
       transpose(square);
       UNROLLED(i, WIDTH) AT(slots[from + i]) = square[i];
     }
@@ -63,9 +56,8 @@ static void read_rows(Slot* slots, const Number* rows, int64_t pitch, int64_t co
 // `slot(i)` gives the i-th slot to write.
 template <class Number, class Slots>
 static void write_rows(Number* rows, Slots slot, int64_t pitch, int64_t count, int used) {
-  typedef typename Piece<Number>::Type Type;
   if (used == LANES && pitch == 1) {
-    EACH_PART *(Type*)(rows + part * WIDTH) = __builtin_convertvector(AT(*slot(0)), Type);
+    EACH_PART store(rows + part * WIDTH, AT(*slot(0)));
   } else if (used < LANES || count < WIDTH) {
     for (int lane = 0; lane < used; lane++)
       for (int64_t i = 0; i < count; i++) rows[lane * pitch + i] = (*slot(i))[lane];
@@ -79,7 +71,7 @@ static void write_rows(Number* rows, Slots slot, int64_t pitch, int64_t count, i
         transpose(square);
         UNROLLED(i, WIDTH) {
           __builtin_prefetch(corner + i * pitch + 4 * LANES, 1);
-          *(Type*)(corner + i * pitch) = __builtin_convertvector(square[i], Type);
+          store(corner + i * pitch, square[i]);
         }
       }
     }
