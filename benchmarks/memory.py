@@ -7,6 +7,7 @@ from pathlib import Path
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.infer.mcmc.util import initialize_model
 
 from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC
 
@@ -87,8 +88,19 @@ def ratio(name, is_whole):
     return (bytes_of("VmHWM") - before) / sum(part.nbytes for part in data)
 
 
+def ratio_of_one_gradient(name):
+    """Return the same for a single gradient by plain Pyro, which any fit has to take."""
+    before = bytes_of("VmRSS")
+    model, data, _ = MODELS[name]()
+    torch.set_default_dtype(data[-1].dtype)
+    with pyro.validation_enabled(False):
+        initialize_model(model, data)
+    return (bytes_of("VmHWM") - before) / sum(part.nbytes for part in data)
+
+
 def main(options):
-    print_header("Model", "MiB of data", "Peak over the data")
+    print_header("Model", "MiB of data", "Our peak over the data", "One gradient by Pyro")
     for name, make in MODELS.items():
         size = sum(part.nbytes for part in make()[1]) / 2**20
-        print_row(name, size, in_fresh_process(ratio, name, True))
+        ours = in_fresh_process(ratio, name, True)
+        print_row(name, size, ours, in_fresh_process(ratio_of_one_gradient, name))

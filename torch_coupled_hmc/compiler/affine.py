@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..allocator import large_blocks_returned
 from .branches import BranchedFunction
 from .graph import Graph, Node
 from .internals import aten
@@ -95,6 +96,7 @@ class AffineUses:
         names: The parts that were found. There are none unless the function has one graph.
     """
 
+    @large_blocks_returned()
     def __init__(
         self, function: BranchedFunction, parts: Mapping[str, range], barred: Sequence[range]
     ) -> None:

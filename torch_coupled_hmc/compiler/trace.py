@@ -113,11 +113,7 @@ class Trace:
         self, evaluate: Callable[[Tensor], tuple[Tensor, ...]], points: Tensor
     ) -> tuple[Tensor, ...]:
         """Return the outputs of `evaluate`, which gets contiguous chunks of the points."""
-        if len(points) <= self.chunk_rows:
-            return evaluate(points.contiguous())
-        chunks = points.tensor_split(math.ceil(len(points) / self.chunk_rows))
-        outputs = [evaluate(chunk.contiguous()) for chunk in chunks]
-        return tuple(torch.cat(parts) for parts in zip(*outputs))
+        return _in_chunks(evaluate, points, self.chunk_rows)
 
     def outputs_from(self, values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         """Return the outputs, given the graph's own, which go on with its failures and reads."""
@@ -133,10 +129,12 @@ class Trace:
         strays = [_any_in_row(values[i] != expected) for i, expected in self._reads.items()]
         return (*outputs, ~torch.stack(strays).any(0))
 
+    @large_blocks_returned()
     def in_float64(self, points: Tensor) -> tuple[Tensor, ...]:
         """Return the outputs of the same graph in float64."""
         return self._widened(self._listing, points, Tensor.double)
 
+    @large_blocks_returned()
     def value_in_float64(self, points: Tensor, widen: Widen = Tensor.double) -> Tensor:
         """Return the first output, with `widen` applied to each float32 constant and point."""
         return self._widened(self._listing_for_value, points, widen)[0]
@@ -151,12 +149,13 @@ class Trace:
         graph.drop_dead_nodes()
         return Listing(with_python_warnings(lambda: vectorise(graph)))
 
-    @large_blocks_returned()
     def _widened(self, listing: Listing, points: Tensor, widen: Widen) -> tuple[Tensor, ...]:
         if points.dtype is torch.float32:
             points = widen(points)
         graph = widened_function(listing, widen)
-        return self.in_chunks(lambda chunk: self.outputs_from(graph(chunk)), points.double())
+        # Half as many rows take the memory of a chunk in float32.
+        most = max(1, self.chunk_rows // 2)
+        return _in_chunks(lambda chunk: self.outputs_from(graph(chunk)), points.double(), most)
 
 
 def with_python_warnings(work: Callable[[], Outcome]) -> Outcome:
@@ -172,6 +171,16 @@ def with_python_warnings(work: Callable[[], Outcome]) -> Outcome:
 
     torch.zeros(1, device="cpu").apply_(run)
     return outcomes[0]
+
+
+def _in_chunks(
+    evaluate: Callable[[Tensor], tuple[Tensor, ...]], points: Tensor, most: int
+) -> tuple[Tensor, ...]:
+    if len(points) <= most:
+        return evaluate(points.contiguous())
+    chunks = points.tensor_split(math.ceil(len(points) / most))
+    outputs = [evaluate(chunk.contiguous()) for chunk in chunks]
+    return tuple(torch.cat(parts) for parts in zip(*outputs))
 
 
 def _any_in_row(flags: Tensor) -> Tensor:

@@ -144,4 +144,4 @@ class _RandomRounding(DispatchMode):
 
     def _nudged(self, value: Tensor) -> Tensor:
         noise = torch.randn(value.shape, generator=self._generator, device="cpu").to(value)
-        return value * (1 + torch.finfo(value.dtype).eps * noise)
+        return noise.mul_(torch.finfo(value.dtype).eps).add_(1).mul_(value)
