@@ -1,5 +1,5 @@
 // Does one job of the kernels, on a platform where we have no Python. emulation.py writes the file:
-// the numbers of pointers and of bytes, the pointers' places, and then memory that begins with a Job.
+// the counts of pointers and of bytes, the pointers' places, and memory that begins with a Job.
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
