@@ -25,6 +25,7 @@ def show_versions() -> None:
     """
     facts = {name: _version_of(name) for name in _PACKAGES}
     facts |= {
+        "torch": torch.__version__,  # which also names the build
         "Python": platform.python_version(),
         "System": platform.platform(),
         "Processor": f"{_processor()}, {os.cpu_count()} logical cores",
