@@ -215,8 +215,6 @@ class Assembly:
         key = matrix.data_ptr(), matrix.shape, matrix.stride(), matrix.dtype
         if key not in self._held_matrices:
             held = _in_floats(matrix)
-            if not matrix.is_floating_point():
-                held = held.double()  # a product of integers is exact
             if held.numel() <= _MAX_COPIED:
                 held = self._shared(held)
             # Keeping the matrix alive keeps its address from being reused.
