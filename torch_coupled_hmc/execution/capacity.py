@@ -12,7 +12,7 @@ import torch
 # A step takes at least a tenth of a millisecond, so this many take weeks. The exact value is
 # arbitrary.
 MAX_STEPS = 10**10
-# The steps of all pairs together. A hundred million a second would take months..
+# Arbitrary: the steps of all pairs together. At a hundred million a second they take months.
 MAX_TRANSITIONS = 10**15
 # Two float64 sums for each number of h, and their copy when shards are merged; and the rest.
 _RESULT_BYTES_PER_NUMBER = 32
