@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from tests.cancelling_models import CANCELLING, student
+from tests.cancelling_models import CANCELLING, kalman_filter, student
 from tests.helpers import assert_near, gaussian, normal_init, sampler
 from tests.internals import problem_of
 from torch_coupled_hmc import CoupledMultinomialHMC, ReliabilityWarning, SlowPathWarning
@@ -73,6 +73,41 @@ def test_a_smooth_value_that_rounding_has_destroyed_is_not_trusted(path):
     bounds = potential.upper_bound(points)
     assert bounds[0] == pytest.approx(0.0005)
     assert potential(points)[0][1] < -50 and bounds[1] > 1.8
+
+
+@pytest.mark.parametrize("path", ["compiled", "traced", "loop"])
+def test_a_term_that_a_sum_has_swallowed_is_not_trusted(path):
+    def swallowing(point):
+        size = point.exp()
+        return (50 * (size + 1 - size)).sum() + gaussian(point) / 1e3
+
+    potential, points = problem_for(swallowing).potential, torch.tensor([[1.0], [60.0]])
+    potential.batched.chooser.limit_to(Limit(path, "a test says so"))
+    bounds = potential.upper_bound(points)
+    assert bounds[0] == pytest.approx(50.0005)
+    assert potential(points)[0][1] < 2 and bounds[1] > 51.8
+
+
+def test_no_lucky_rounding_of_a_kalman_filter_is_trusted():
+    model, _ = kalman_filter(dist.LogNormal(-1.0, 1.0), 48)
+    potential = problem_of(CoupledMultinomialHMC(model)).potential
+    points = torch.cartesian_prod(torch.linspace(-25, -14, 60), torch.linspace(-3, 22, 30))
+    # The prior alone puts all these points over 80 nats up, and the likelihood cannot repay that.
+    assert (potential(points)[0] < 0).sum() > 20
+    assert potential.upper_bound(points).min() > 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("is_log_normal", [True, False])
+def test_a_kalman_filter_has_one_mode_on_every_seed(is_log_normal, seed, dtype):
+    torch.set_default_dtype(dtype)
+    prior = dist.LogNormal(-1.0, 1.0) if is_log_normal else dist.HalfNormal(1.0)
+    model, truth = kalman_filter(prior, 48 if is_log_normal else 24)
+    result = sampler(CoupledMultinomialHMC(model), None, precision=0.05, seed=seed).run()
+    assert result.settings.jump is None
+    assert_near(result, truth, "log")
 
 
 def test_rounding_is_not_called_a_change_point():

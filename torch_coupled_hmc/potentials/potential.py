@@ -18,6 +18,9 @@ _REPEATS_IF_RANDOM = 40
 _REPEATABILITY = 16
 # Chains seek out the worst rounding errors, and a measurement from four roundings may fall short.
 _ROUNDING_MARGIN = 10
+# Measured, in nats, on Kalman filters: where errors in float64 were a million nats, a few roundings
+# could differ by as little as 0.7. Terms have cancelled to their last digit, and no margin is safe.
+_LARGEST_MEASURABLE_ERROR = 0.1
 
 
 class Potential:
@@ -71,7 +74,10 @@ class Potential:
     def rounding_error(self, positions: Tensor) -> Tensor:
         """Return about the largest error of `in_float64` at each position."""
         inputs = self._inputs(positions)
-        return rounding_error(self.batched, inputs) + error_from_constants(self.batched, inputs)
+        errors = rounding_error(self.batched, inputs)
+        if self.batched.sole_branch is not None or inputs.dtype == torch.float64:
+            errors = errors.where(errors < _LARGEST_MEASURABLE_ERROR, torch.inf)
+        return errors + error_from_constants(self.batched, inputs)
 
     def upper_bound(self, positions: Tensor) -> Tensor:
         """Return the highest that each potential may truly be, in float64; inf if it is unknown.

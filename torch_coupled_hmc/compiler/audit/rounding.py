@@ -13,8 +13,9 @@ from ..branches import Branch, BranchedFunction
 from ..internals import DispatchMode, aten
 from .comparison import spread_of, widths_of
 
-# Sums and products are often exact, and code may rely on that. These never are.
+# These are never exact. Sums often are, and code may rely on that, so they are nudged only if not.
 _INEXACT = (aten.lgamma, aten.log, aten.log1p, aten.exp, aten.xlogy, aten.linalg_cholesky_ex)
+_SIGNS_OF_SUMS = {aten.add: (1, 1), aten.sub: (1, -1), aten.rsub: (-1, 1)}
 # These counts are arbitrary. The last is for plain calls and for large graphs.
 _NUM_ROUNDINGS = 4
 _LINE_POINTS = 9
@@ -37,16 +38,20 @@ def rounding_error(function: BranchedFunction, points: Tensor) -> Tensor:
     x. The error is infinite where rounding decides whether there is a value.
     """
     branch = function.sole_branch
-    repeated = points.repeat(_NUM_ROUNDINGS, 1)
+
+    def evaluate(rows: Tensor) -> Tensor:
+        if branch is None:
+            return function.plain(rows)[0].double()
+        return branch.trace.value_in_float64(rows)
+
     try:
+        # Chains seek out lucky roundings, so the value in use may lie far from all the others.
+        usual = evaluate(points)
         with _RandomRounding():
-            if branch is None:
-                values = function.plain(repeated)[0]
-            else:
-                values = branch.trace.value_in_float64(repeated)
+            nudged = evaluate(points.repeat(_NUM_ROUNDINGS, 1))
     except RuntimeError:  # no dispatch modes, or an operation that cannot be widened
         return torch.zeros_like(points[:, 0], dtype=torch.float64)
-    values = values.double().view(_NUM_ROUNDINGS, -1)
+    values = torch.cat([usual, nudged]).view(1 + _NUM_ROUNDINGS, -1)
     errors = (values.amax(0) - values.amin(0)).nan_to_num(torch.inf, torch.inf)
     return errors.where(values.isfinite().any(0), 0)
 
@@ -129,6 +134,15 @@ def _sd_along_lines(values: Tensor) -> Tensor:
     return sd.masked_fill(is_finite.any(0) & ~is_finite.all(0), math.inf)
 
 
+def _is_exact_sum(
+    total: Tensor, signs: tuple[int, int], first: Tensor, second: Tensor, alpha: float = 1
+) -> Tensor:
+    """Return where each term can be had back from the total, so that no digit was lost."""
+    first = signs[0] * first
+    second = signs[1] * alpha * second
+    return (total - first == second) & (total - second == first)
+
+
 class _RandomRounding(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
@@ -136,7 +150,11 @@ class _RandomRounding(DispatchMode):
 
     def dispatch(self, func: Any, args: Any, kwargs: Any) -> Any:
         outcome = func(*args, **kwargs)
-        if getattr(func, "overloadpacket", None) not in _INEXACT:
+        operator = getattr(func, "overloadpacket", None)
+        if operator in _SIGNS_OF_SUMS and outcome.is_floating_point():
+            is_exact = _is_exact_sum(outcome, _SIGNS_OF_SUMS[operator], *args, **kwargs)
+            return outcome.where(is_exact, self._nudged(outcome))
+        if operator not in _INEXACT:
             return outcome
         if isinstance(outcome, Tensor):
             return self._nudged(outcome)
