@@ -12,6 +12,7 @@ NAMES = [
     "throughput",
     "answers",
     "large_answers",
+    "variant_answers",
     "long_runs",
     "defaults",
     "drop_in",

@@ -9,16 +9,19 @@ import numpy as np
 from . import posteriors
 from .applied import APPLIED
 from .large import HEAVY_TAILED, SIMULATIONS
+from .variants import VARIANTS
 
 FIFTEEN = {model.__name__: model for model in (*posteriors.SMALL, *APPLIED, posteriors.volatility)}
 LARGE = {model.__name__: model for model in SIMULATIONS}
-MODELS = FIFTEEN | LARGE
+OTHER_LARGE = {model.__name__: model for model in VARIANTS}
+SIMULATED = {model.__name__: simulate for model, simulate in (SIMULATIONS | VARIANTS).items()}
+MODELS = FIFTEEN | LARGE | OTHER_LARGE
 
 
 def chosen(options, usual=FIFTEEN):
     """Each name with the folder and the device, or nothing if data are missing."""
     names, folder = options.models or list(usual), options.posteriordb
-    files = [f"{name}.json" for name in names if name != "volatility" and name not in LARGE]
+    files = [f"{name}.json" for name in names if name != "volatility" and name not in SIMULATED]
     if not all(folder and (folder / file).exists() for file in files):
         print(f"Skipped: --posteriordb must name a folder that holds {', '.join(files)}.")
         return []
@@ -29,8 +32,8 @@ def data_of(name, folder, as_array):
     if name == "volatility":
         steps, noise = np.random.default_rng(0).normal(size=(2, 300))
         return {"y": as_array(np.exp(0.05 * steps.cumsum()) * noise)}
-    if name in LARGE:
-        data = SIMULATIONS[LARGE[name]](np.random.default_rng(0))
+    if name in SIMULATED:
+        data = SIMULATED[name](np.random.default_rng(0))
         return {key: as_array(np.array(x, float)) for key, x in data.items()}
     data = json.loads((Path(folder) / f"{name}.json").read_text())["data"]
     return {

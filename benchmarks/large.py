@@ -11,7 +11,7 @@ NUM_ITEMS = 500
 HEAVY_TAILED = {"local"}
 
 
-def _normals(ppl, xp, name, shape, scale=1.0):
+def normals(ppl, xp, name, shape, scale=1.0):
     normal = ppl.distributions.Normal(xp.zeros(shape), scale)
     return ppl.sample(name, normal.to_event(len(normal.batch_shape)))
 
@@ -23,7 +23,7 @@ def sparse_regression(ppl, xp, data):
     noise = ppl.sample("noise", dist.HalfNormal(1.0))
     overall = ppl.sample("overall", dist.HalfNormal(0.05))
     scales = overall * ppl.sample("local", dist.HalfCauchy(xp.ones(num_columns)).to_event(1))
-    slopes = _normals(ppl, xp, "z", num_columns) * 2 * scales / xp.sqrt(4 + scales**2)
+    slopes = normals(ppl, xp, "z", num_columns) * 2 * scales / xp.sqrt(4 + scales**2)
     ppl.sample("y", dist.Normal(data["x"] @ slopes, noise).to_event(1), obs=data["y"])
 
 
@@ -37,8 +37,8 @@ def crossed_effects(ppl, xp, data):
     dist = ppl.distributions
     level = ppl.sample("level", dist.Normal(0.0, 5.0))
     spreads = ppl.sample("spreads", dist.HalfNormal(xp.ones(3)).to_event(1))
-    users = spreads[0] * _normals(ppl, xp, "users", NUM_USERS)
-    items = spreads[1] * _normals(ppl, xp, "items", NUM_ITEMS)
+    users = spreads[0] * normals(ppl, xp, "users", NUM_USERS)
+    items = spreads[1] * normals(ppl, xp, "items", NUM_ITEMS)
     user = xp.asarray(data["user"], dtype=xp.int64)
     item = xp.asarray(data["item"], dtype=xp.int64)
     fit = level + users[user] + items[item]
@@ -73,7 +73,7 @@ def many_rows(ppl, xp, data):
     """A logistic regression, with 200,000 rows and 20 correlated columns."""
     dist = ppl.distributions
     offset = ppl.sample("offset", dist.Normal(0.0, 5.0))
-    slopes = _normals(ppl, xp, "slopes", data["x"].shape[1], scale=2.0)
+    slopes = normals(ppl, xp, "slopes", data["x"].shape[1], scale=2.0)
     ppl.sample("y", dist.Bernoulli(logits=offset + data["x"] @ slopes).to_event(1), obs=data["y"])
 
 
@@ -103,7 +103,7 @@ def random_walk(ppl, xp, data):
     dist = ppl.distributions
     level = ppl.sample("level", dist.Normal(0.0, 2.0))
     pace = ppl.sample("pace", dist.HalfNormal(0.1))
-    steps = _normals(ppl, xp, "steps", len(data["y"]))
+    steps = normals(ppl, xp, "steps", len(data["y"]))
     rates = xp.exp(level + pace * xp.cumsum(steps, 0))
     ppl.sample("y", dist.Poisson(rates).to_event(1), obs=data["y"])
 
