@@ -81,8 +81,8 @@ def test_factorisations_are_those_of_torch(size):
 def with_large_matrices(seed):
     """A random chain of operations for BLAS, with work for lanes before, between and after."""
     random = Random(seed)
-    size = 95
-    data, wide = torch.randn(size, size) / size, torch.randn(4000, 190) / size
+    size = 130
+    data, wide = torch.randn(size, size) / size, torch.randn(4000, 2 * size) / size
     groups = torch.randint(6, (size,))
 
     def kernel(x):
@@ -125,8 +125,8 @@ def test_lanes_and_blas_in_turn_give_the_values_of_autograd(seed, dtype, monkeyp
 
 def test_a_large_failed_factorisation_spoils_its_own_row(monkeypatch):
     monkeypatch.setattr(staged, "_gains_in_lanes", lambda stage: True)
-    potential = potential_of(lambda x: torch.linalg.cholesky((9 + x).diag()).sum(), 100)
-    points = torch.randn(9, 100).index_put((torch.tensor(4), torch.tensor(2)), torch.tensor(-10.0))
+    potential = potential_of(lambda x: torch.linalg.cholesky((9 + x).diag()).sum(), 130)
+    points = torch.randn(9, 130).index_put((torch.tensor(4), torch.tensor(2)), torch.tensor(-10.0))
     assert potential.batched.branches[0].is_staged
     assert potential(points)[0].isnan().nonzero().flatten().tolist() == [4]
 

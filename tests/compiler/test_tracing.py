@@ -52,6 +52,18 @@ def test_common_operations_are_batched_without_vmap(function):
     torch.testing.assert_close(trace(points)[0], torch.stack([function(x) for x in points]))
 
 
+@pytest.mark.parametrize("shapes", [((20, 1), (1, 20)), ((20, 1), (20,)), ((20, 1), (20, 1))])
+def test_a_product_with_an_outer_product_takes_quadratic_time(shapes):
+    def function(x):
+        column, row = (x.sum().add(torch.arange(20.0) + i).sin().view(shapes[i]) for i in (0, 1))
+        matrix = (x[0] * torch.arange(400.0)).cos().view(20, 20)
+        return matrix @ (column * row).expand(20, 20)
+
+    trace, points = trace_of(function), torch.randn(3, 6)
+    torch.testing.assert_close(trace(points)[0], torch.stack([function(x) for x in points]))
+    assert trace.terms_per_row == (20**3 if shapes[1] == (20, 1) else 20**2)
+
+
 def test_work_is_shared_only_where_the_literals_are_the_same():
     def function(x):
         counts = (x > 0).long() + 2**53

@@ -8,9 +8,10 @@ from tests.helpers import gaussian
 from tests.tuning.pilots import geometry_of, pilot_for, stationary_settings, trial_of
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Settings
 from torch_coupled_hmc.kernels import ingredients_of
-from torch_coupled_hmc.tuning import thresholds
+from torch_coupled_hmc.tuning import comparison, thresholds
 from torch_coupled_hmc.tuning.comparison import best_trial, compare_settings
 from torch_coupled_hmc.tuning.draft import Draft
+from torch_coupled_hmc.tuning.records import EstimateGoal, Goal
 from torch_coupled_hmc.tuning.stability import add_margin, add_small_steps
 from torch_coupled_hmc.tuning.trials import run_trial
 
@@ -112,6 +113,21 @@ def test_real_trials_refine_a_step_size_past_the_limit_of_leapfrog():
     draft = compare_settings(pilot_for(gaussian, 10), Draft(stationary_settings(10, 2.4, 6)))
     assert draft.trial.have_all_met and draft.trial.num_divergences == 0
     assert draft.settings.step_size < 2 and draft.trial.settings is draft.settings
+
+
+@pytest.mark.parametrize(("precision", "num_chains"), [(0.05, 16), (0.01, 16), (0.05, 32)])
+def test_a_short_run_of_expensive_gradients_gets_one_trial(precision, num_chains, monkeypatch):
+    tried = []
+
+    def run(pilot, settings, max_cost=math.inf):
+        tried.append(settings)
+        return trial_of(settings, typical_time=20.0)
+
+    monkeypatch.setattr(comparison, "run_trial", run)
+    pilot = pilot_for(gaussian, 3, goal=Goal(estimate=EstimateGoal(precision)))
+    pilot.effort = pilot.effort._replace(num_chains=num_chains)
+    compare_settings(pilot, Draft(FIRST))
+    assert (len(tried) == 1) == ((precision, num_chains) == (0.05, 16))
 
 
 def test_nothing_is_tried_if_it_is_hopeless_or_fixed():

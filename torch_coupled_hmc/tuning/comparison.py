@@ -33,6 +33,8 @@ def compare_settings(pilot: PilotContext, draft: Draft) -> Draft:
         return draft
     pilot.progress.phase("Pilot: trying settings", pilot.effort.num_chains)
     first = run_trial(pilot, draft.settings)
+    if _suits_a_short_run(pilot, first):
+        return draft._replace(trial=first)
     if _is_mostly_unmet(first) and pilot.options.tunes_length:
         calm = without_chaos(
             draft.settings, pilot.options, lambda settings: measure_sensitivity(pilot, settings)
@@ -47,6 +49,21 @@ def compare_settings(pilot: PilotContext, draft: Draft) -> Draft:
         can_afford_more=lambda: pilot.fraction_spent < 1 - thresholds.FRACTION_FOR_A_TRIAL,
     )
     return draft._replace(settings=best.settings, trial=best)
+
+
+def _suits_a_short_run(pilot: PilotContext, first: Trial) -> bool:
+    """Return whether more trials would cost more than they could save on the run."""
+    estimate = pilot.goal.estimate
+    if estimate is None or (estimate.precision or 0) < thresholds.COARSE_PRECISION:
+        return False
+    is_expensive = pilot.effort.num_chains <= thresholds.FEW_CHAINS
+    tolerated = thresholds.SLOWNESS_IN_A_SHORT_RUN * _slow_time(pilot.problem.dimension)
+    is_sound = first.have_all_met and not first.divergence_rate
+    return is_expensive and is_sound and first.typical_time <= tolerated
+
+
+def _slow_time(dimension: int) -> float:
+    return thresholds.SLOW_TIME + thresholds.SLOW_TIME_PER_LOG_DIMENSION * math.log(dimension)
 
 
 def best_trial(
@@ -102,7 +119,7 @@ def _changes_to_try(first: Trial, options: KernelOptions) -> list[Change]:
 def _is_promising(
     change: Change, best: Trial, base: Trial, first_guess: Settings, dimension: int
 ) -> bool:
-    slow_time = thresholds.SLOW_TIME + thresholds.SLOW_TIME_PER_LOG_DIMENSION * math.log(dimension)
+    slow_time = _slow_time(dimension)
     if change == Change.FINER:
         diverges = best.divergence_rate > thresholds.DIVERGENCE_RATE_FOR_FINER
         return diverges or best.typical_time > thresholds.SLOWNESS_FOR_FINER * slow_time

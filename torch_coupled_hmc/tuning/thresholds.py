@@ -641,6 +641,9 @@ WORTHWHILE_FRACTION_MET = 0.05
 # Measured: twice the meeting time on a well-tuned Gaussian. Under it, another length gains little.
 SLOW_TIME = 10
 SLOW_TIME_PER_LOG_DIMENSION = 2.8
+# Measured: on a sampled Gaussian process, where two more trials cost half of a coarse run. Pairs
+# that are under this multiple of that time could not gain as much.
+SLOWNESS_IN_A_SHORT_RUN = 2
 # Arbitrary: finer steps are tried from this rate of divergences, or this multiple of that time.
 DIVERGENCE_RATE_FOR_FINER = 5e-4
 SLOWNESS_FOR_FINER = 3

@@ -9,7 +9,7 @@ from torch import Tensor
 # Beyond these numbers of elements, a matrix leaves the cache, and BLAS on the whole batch is
 # faster. The exact values are arbitrary.
 _MAX_DATA_MATRIX = 2**19
-_MAX_VARYING_MATRIX = 2**13
+_MAX_VARYING_MATRIX = 2**14
 # A data matrix with a side this short may have any size, because the other work on each of its rows
 # outweighs the product. The exact value is arbitrary.
 _MAX_NARROW_SIDE = 128

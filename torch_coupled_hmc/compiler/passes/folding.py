@@ -52,6 +52,8 @@ _UNINITIALISED = (
     aten.new_empty.default,
     aten.new_empty_strided.default,
 )
+# Arbitrary. A product with fewer columns takes too little time for its order to matter.
+_WIDE_OUTER_PRODUCT = 16
 _VALUE = operator.attrgetter("value")
 
 
@@ -130,6 +132,7 @@ class _Folder:
             or self._as_square(op, args)
             or self._as_matrix_product(op, args)
             or self._as_known_product(op, args)
+            or self._before_outer_product(op, args)
         )
         if rewritten is not None and _can_stand_for(rewritten, value):
             return rewritten
@@ -167,6 +170,25 @@ class _Folder:
         if product is None:
             return None
         return self.call(vector.target, product, *factors)
+
+    def _before_outer_product(self, op: Any, args: Any) -> Node | None:
+        """Rewrite A (u v^T) as (A u) v^T, which is quadratic in the size and not cubic.
+
+        The gradient of ``cholesky(K) @ z`` begins with such a product.
+        """
+        if op is not aten.mm.default or not _is_variable(args[1]):
+            return None
+        matrix, outer = args
+        if outer.target is not aten.mul.Tensor or not all(isinstance(x, Node) for x in outer.args):
+            return None
+        column, row = outer.args
+        height, width = outer.value.shape
+        is_outer = column.value.shape == (height, 1) and row.value.numel() == width
+        if not (is_outer and width >= _WIDE_OUTER_PRODUCT and row.value.shape[-1] == width):
+            return None
+        if column.value.dtype != outer.value.dtype:
+            return None
+        return self.call(aten.mul.Tensor, self.call(op, matrix, _operand(column)), _operand(row))
 
     def _before_expansion(self, op: Any, args: Any, kwargs: Any, value: Any) -> Node | None:
         """Apply an elementwise operation before its operands are broadcast, instead of after.
