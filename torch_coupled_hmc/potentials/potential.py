@@ -75,7 +75,7 @@ class Potential:
         """Return about the largest error of `in_float64` at each position."""
         inputs = self._inputs(positions)
         errors = rounding_error(self.batched, inputs)
-        if self.batched.sole_branch is not None or inputs.dtype == torch.float64:
+        if self.batched.has_one_graph or inputs.dtype == torch.float64:
             errors = errors.where(errors < _LARGEST_MEASURABLE_ERROR, torch.inf)
         return errors + error_from_constants(self.batched, inputs)
 
