@@ -48,9 +48,10 @@ def _local_scales(problem: Problem, draws: Tensor, max_count: int) -> tuple[Tens
     assert problem.parents is not None
     parents = Parents.of(problem.parents(draws))
     log_scales = parents.effect_scale.abs().log()
-    elements = (log_scales.std(0) > 0).nonzero()[:, 0]
+    spreads = log_scales.std(0)
+    elements = (spreads > 0).nonzero()[:, 0]
     # A shared scale moves its elements alike, and those need no search.
-    elements = elements[_is_unique(log_scales[:, elements].std(0))]
+    elements = elements[_is_unique(spreads[elements])]
     if not len(elements):
         return elements, elements
     if len(elements) > max_count:
