@@ -2,7 +2,9 @@
 
 from tests.helpers import normal_init
 from torch_coupled_hmc import Settings
+from torch_coupled_hmc.compiler import backends
 from torch_coupled_hmc.compiler.lanes.assembly import Unsupported
+from torch_coupled_hmc.compiler.steps import code, piece
 from torch_coupled_hmc.kernels import ingredients_of
 from torch_coupled_hmc.problem.problem import Problem
 
@@ -22,3 +24,17 @@ def transition_of(kernel, dimension):
 def refuse_lanes(*_):
     """Put it in place of `backends.LaneProgram`, to leave every graph to Inductor."""
     raise Unsupported("a test says so")
+
+
+def stand_in_for_inductor(monkeypatch, change=lambda program: program.function):
+    """Run what Inductor would get as `change` returns it. Return the list of such programs."""
+    programs = []
+
+    def compile_for_any_rows(program, *_):
+        programs.append(program)
+        return change(program)
+
+    monkeypatch.setattr(backends, "LaneProgram", refuse_lanes)
+    for module in (backends, code, piece):
+        monkeypatch.setattr(module, "compile_for_any_rows", compile_for_any_rows)
+    return programs

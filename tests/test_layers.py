@@ -14,8 +14,8 @@ ORDERS = {
         *("exceptions", "validation", "trees", "medians", "randomness", "progress", "global_state"),
         *("allocator", "couplings", "compiler", "user_code", "potentials", "pyro_model", "problem"),
         *("dynamics", "transitions", "estimation", "fusion", "tuning", "results", "execution"),
-        *("analysis", "drop_in", "kernels", "sampler", "versions", "__init__", "__main__"),
-        *("targets", "experiments"),
+        *("analysis", "drop_in", "kernels", "sampler", "versions", "device_check", "__init__"),
+        *("__main__", "targets", "experiments"),
     ],
     ".compiler": [
         *("internals", "identities", "graph", "large_values", "scratch", "capture", "passes"),
@@ -113,7 +113,10 @@ def test_potentials_and_the_sampler_proper_import_no_pyro():
     [
         (r"\.(branches|sole_branch|fused_steps\[)", ".compiler."),
         (r"\.branches\.append|branch\.code = |\.branches = ", ".compiler.choice"),
-        (r"(?<!def )\b(fuse|compiling)\(|(?<![.\w])(?<!def )scan\(", ".fusion"),
+        (
+            r"(?<!def )(?<!class )(?<![\w`])(fuse|OuterScan|Piece)\(|(?<![.\w])(?<!def )scan\([^*]",
+            ".fusion",
+        ),
         (r"raise Disagreement", ".compiler.audit."),
         (r"except Disagreement as", ".problem.limits"),
     ],

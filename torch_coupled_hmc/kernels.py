@@ -1,5 +1,6 @@
 """The kernels: for `UnbiasedMCMC`, and for `pyro.infer.MCMC` in place of `NUTS`."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from torch.distributions import Transform
 from .analysis import groups
 from .couplings.indices import COUPLINGS, Coupling
 from .drop_in.chain import Chain, StillChain
-from .drop_in.driver import driver_shows_progress, transforms_of_driver
+from .drop_in.driver import driver_shows_progress, num_unwatched_samples, transforms_of_driver
 from .drop_in.mass_matrix import InverseMassMatrix
 from .drop_in.samples import SampleForm
 from .drop_in.spawning import from_parcel, is_spawning, to_parcel
@@ -65,6 +66,7 @@ class CoupledKernel(MCMCKernel):
 
     _layout: Layout | None = None
     _driver_transforms: Mapping[str, Transform] | None = None
+    _dense_blocks: Sequence[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -113,6 +115,7 @@ class CoupledKernel(MCMCKernel):
             jit_compile=optional(flag, "jit_compile", jit_compile),
         )
         if isinstance(full_mass, list | tuple):  # Pyro's blocks, which a dense metric covers
+            self._dense_blocks = [tuple(block) for block in full_mass]
             full_mass = bool(full_mass)
         depth = integer("max_tree_depth", max_tree_depth, 1)
         self._adapts = flag("adapt_step_size", adapt_step_size)
@@ -165,9 +168,10 @@ class CoupledKernel(MCMCKernel):
             return
         self._layout = problem.density.layout
         form = SampleForm.of(problem.density, driver_transforms)
+        num_ahead = self._num_unwatched_samples()
         is_quiet = not (warmup_steps and driver_shows_progress(self))
         with exact_arithmetic(problem.device), Progress(is_quiet, leaves=False) as progress:
-            self._chain = Chain(problem, self._options, warmup_steps, form, progress)
+            self._chain = Chain(problem, self._options, warmup_steps, num_ahead, form, progress)
         self._settings = self._chain.settings
         if self.model is not None:  # for hooks, as Pyro's kernels have it
             self.potential_fn = form.potential
@@ -181,7 +185,18 @@ class CoupledKernel(MCMCKernel):
         """Take one step from the sample `params`, and return the next sample."""
         if self._chain is None:
             raise RuntimeError("Call setup before sample, or run the kernel with pyro.infer.MCMC.")
-        return self._chain.step(params)
+        num_samples = self._num_unwatched_samples()
+        if num_samples is None:
+            return self._chain.step(params)
+        return self._chain.next_drawn_ahead(num_samples)
+
+    def _num_unwatched_samples(self) -> int | None:
+        """Return the samples that are to come, if no code of the user's runs between them."""
+        # Pyro calls both between steps, so a user's own is as good as a hook.
+        for name in ("sample", "logging"):
+            if getattr(getattr(self, name), "__func__", None) is not getattr(CoupledKernel, name):
+                return None
+        return num_unwatched_samples(sys._getframe(2))  # noqa: SLF001
 
     def cleanup(self) -> None:
         """Drop the chain. The tuned step size, number of steps and mass matrix stay readable."""
@@ -279,13 +294,16 @@ class CoupledKernel(MCMCKernel):
     def inverse_mass_matrix(self) -> Tensor | None:
         """The inverse mass matrix as tuned for the last chain, or else as given.
 
-        After `setup` it can also be indexed by site names, as Pyro's can.
+        After `setup` it can also be indexed by site names, as Pyro's can. That gives only the
+        diagonal, unless `full_mass` asked for those sites.
         """
         given = (self._options.metric or UnitMetric()).inverse_mass_matrix()
         matrix = given if self._settings is None else self._settings.inverse_mass_matrix
         if matrix is None or self._layout is None or self._layout.names is None:
             return matrix
-        return InverseMassMatrix.of(matrix, self._layout)
+        is_dense = self._options.full_mass or (given is not None and given.ndim == 2)
+        blocks = self._dense_blocks or ([self._layout.names] if is_dense else [])
+        return InverseMassMatrix.of(matrix, self._layout, blocks)
 
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"_chain": None, "potential_fn": self._recipe.potential_fn}

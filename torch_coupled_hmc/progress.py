@@ -22,6 +22,7 @@ class Progress:
     """
 
     def __init__(self, disable: bool = True, leaves: bool = True) -> None:
+        self.is_quiet = disable
         is_interactive = _is_interactive()
         self._display: _Bar | _Lines | None
         if disable:

@@ -1,7 +1,9 @@
-"""Independent random streams derived from one seed."""
+"""Independent random streams derived from one seed, and the draws that are made from them."""
 
 import math
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -60,11 +62,90 @@ def draw_seed(generator: Generator | None = None) -> int:
     return int(torch.randint(2**62, (), generator=generator, device=device))
 
 
+class Draw(NamedTuple):
+    """One call of `normal`, `uniform` or `integers`, for any number of rows."""
+
+    distribution: str  # the name of that function
+    row_shape: tuple[int, ...]
+    dtype: torch.dtype
+    high: int = 0
+
+    def make(self, num_rows: int, generator: Generator) -> Tensor:
+        """Return the numbers that the call would take from this generator."""
+        shape = num_rows, *self.row_shape
+        if self.distribution == "integers":
+            return integers(self.high, math.prod(shape), generator).view(shape)
+        like = torch.empty(shape, dtype=self.dtype, device=generator.device)
+        return (normal if self.distribution == "normal" else uniform)(like, generator)
+
+
+class Draws:
+    """Several draws, of which all of one kind are made at once, as the columns of a table."""
+
+    def __init__(self, draws: Sequence[Draw]) -> None:
+        widths: dict[Draw, int] = {}
+        self._places = []
+        for draw in draws:
+            kind = draw._replace(row_shape=())
+            start = widths.get(kind, 0)
+            widths[kind] = start + math.prod(draw.row_shape)
+            self._places.append((draw, list(widths).index(kind), slice(start, widths[kind])))
+        self.tables = [kind._replace(row_shape=(width,)) for kind, width in widths.items()]
+
+    def make(self, num_rows: int, generator: Generator) -> list[Tensor]:
+        """Return the tables."""
+        return [table.make(num_rows, generator) for table in self.tables]
+
+    def read(self, tables: Sequence[Tensor]) -> list[Tensor]:
+        """Return the numbers of each draw, in its own shape and dtype."""
+        return [
+            tables[number][:, columns].reshape(-1, *draw.row_shape).to(draw.dtype)
+            for draw, number, columns in self._places
+        ]
+
+
+class StandIn(Generator):
+    """Takes a generator's place, so that code which draws random numbers becomes a pure function.
+
+    Only the three functions below know of it.
+    """
+
+    def __new__(cls, *arguments: object) -> "StandIn":
+        return super().__new__(cls)
+
+    def give(self, draw: Draw, num_rows: int) -> Tensor:
+        raise NotImplementedError
+
+
+class Rehearsal(StandIn):
+    """Passes on the numbers of a real generator, and lists the `draws` that were asked for."""
+
+    def __init__(self, generator: Generator) -> None:
+        self._generator = generator
+        self.draws: list[Draw] = []
+
+    def give(self, draw: Draw, num_rows: int) -> Tensor:
+        self.draws.append(draw)
+        return draw.make(num_rows, self._generator)
+
+
+class DrawnBeforehand(StandIn):
+    """Gives out these tensors in turn: one for each draw of a `Rehearsal` of the same code."""
+
+    def __init__(self, numbers: Iterable[Tensor]) -> None:
+        self._numbers = iter(numbers)
+
+    def give(self, draw: Draw, num_rows: int) -> Tensor:
+        return next(self._numbers)
+
+
 def normal(like: Tensor, generator: Generator) -> Tensor:
     """Return standard normal draws with the shape, dtype and device of `like`.
 
     NumPy is faster than torch at many draws in float64, where their cost rivals a cheap gradient.
     """
+    if isinstance(generator, StandIn):
+        return generator.give(Draw("normal", like.shape[1:], like.dtype), like.shape[0])
     if not (like.is_cpu and like.dtype == torch.float64 and like.numel() > _MAX_NORMALS_BY_TORCH):
         return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
     source = np.random.Generator(np.random.SFC64(draw_seed(generator)))
@@ -77,9 +158,13 @@ def normal(like: Tensor, generator: Generator) -> Tensor:
 
 def uniform(like: Tensor, generator: Generator) -> Tensor:
     """Return uniform draws from [0, 1) with the shape, dtype and device of `like`."""
+    if isinstance(generator, StandIn):
+        return generator.give(Draw("uniform", like.shape[1:], like.dtype), like.shape[0])
     return torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
 
 
 def integers(high: int, count: int, generator: Generator) -> Tensor:
     """Return `count` uniform draws from the integers 0 to ``high - 1``."""
+    if isinstance(generator, StandIn):
+        return generator.give(Draw("integers", (), torch.long, high), count)
     return torch.randint(high, (count,), generator=generator, device=generator.device)

@@ -7,13 +7,12 @@ import pytest
 import torch
 
 from tests.helpers import assert_near, fixed, gaussian, normal_init, quick, sampler, upper_tail
-from tests.internals import problem_of, refuse_lanes
+from tests.internals import problem_of, stand_in_for_inductor
 from torch_coupled_hmc import CoupledMultinomialHMC, Result, SlowPathWarning
 from torch_coupled_hmc.compiler import backends, trace
 from torch_coupled_hmc.compiler.audit.verdicts import branch_differs
 from torch_coupled_hmc.compiler.audit.witness import Witness
 from torch_coupled_hmc.compiler.lanes.program import LaneProgram
-from torch_coupled_hmc.compiler.steps import code, compilable
 
 NEAR = {"init": torch.distributions.Normal(torch.zeros(2, dtype=torch.float64), 0.2)}
 
@@ -44,18 +43,14 @@ def compiler(monkeypatch):
     """Stands in for Inductor, and passes what `spoils` selects through `how`."""
 
     def install(spoils, how):
-        def compile_for_any_rows(program, *_):
+        def change(program):
             if not spoils(program):
                 return program.function
             return lambda *tensors: how(program.function(*tensors), *tensors)
 
-        monkeypatch.setattr(backends, "LaneProgram", refuse_lanes)
-        for module in (backends, code):
-            monkeypatch.setattr(module, "compile_for_any_rows", compile_for_any_rows)
+        stand_in_for_inductor(monkeypatch, change)
 
-    compilable._CODE.clear()
-    yield install
-    compilable._CODE.clear()
+    return install
 
 
 def assert_is_redone(driver, expected, path):
@@ -152,8 +147,8 @@ def far(tensor):
             "compiled",
         ),
         (
-            lambda program: "trajectory_sums" in repr(program.source),
-            lambda outputs, _, positions, weights: (outputs[0] + far(positions[0]), outputs[1]),
+            lambda program: "_finish" in repr(program.source),
+            lambda outputs, start, *_: (*outputs[:-2], outputs[-2] + far(start), outputs[-1]),
             "compiled",
         ),
         (
@@ -162,7 +157,7 @@ def far(tensor):
             "compiled",
         ),
     ],
-    ids=["gradient", "leapfrog", "sums", "step"],
+    ids=["gradient", "leapfrog", "mean of h", "launch"],
 )
 def test_compiled_code_that_is_wrong(compiler, spoils, how, path):
     options = {"m": 30, "max_draw_bytes": 0, **NEAR}

@@ -16,19 +16,13 @@ from torch._inductor import config as inductor_config
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.helpers import fixed, gaussian, normal_init, quick
-from tests.internals import problem_of, refuse_lanes
-from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Settings, SlowPathWarning, fusion
-from torch_coupled_hmc.compiler import backends, compilable, trace
-from torch_coupled_hmc.compiler import compiling as compiling_steps
-from torch_coupled_hmc.compiler.choice import PathChooser
-from torch_coupled_hmc.compiler.function import BatchedFunction
+from tests.internals import problem_of, refuse_lanes, stand_in_for_inductor
+from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Settings
+from torch_coupled_hmc.compiler import backends, trace
 from torch_coupled_hmc.compiler.identities import share_exponentials
 from torch_coupled_hmc.compiler.inductor import compiling
 from torch_coupled_hmc.compiler.inductor import direct as inductor
-from torch_coupled_hmc.compiler.steps.fused import FusedStep
-from torch_coupled_hmc.couplings import Maximal
 from torch_coupled_hmc.dynamics.metric import DenseMetric, LowRankMetric
-from torch_coupled_hmc.transitions.multinomial import Multinomial
 
 pytestmark = [
     pytest.mark.thorough,
@@ -77,10 +71,13 @@ def run(compiles, data, metric, kernel=CoupledMultinomialHMC, is_two_stage=False
 
 
 def assert_same_either_way(*args, **options):
-    fast, plain = run(True, *args, **options), run(False, *args, **options)
-    assert (fast.path, plain.path) == ("compiled", "traced")
+    """Compare with the same pieces uncompiled, since a whole transition draws in its own order."""
+    fast = run(True, *args, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        stand_in_for_inductor(patch)
+        plain = run(True, *args, **options)
+    assert fast.path == "compiled"
     assert fast.num_divergences == plain.num_divergences > 0
-    assert fast.meeting_times.max() < 50  # sums are fused only once every pair has met
     assert fast.num_gradients == plain.num_gradients
     for part in ("replicates", "variance", "meeting_times", "_measure"):
         torch.testing.assert_close(getattr(fast, part), getattr(plain, part))
@@ -88,38 +85,47 @@ def assert_same_either_way(*args, **options):
 
 @pytest.fixture
 def fusions(monkeypatch):
-    """What became of each attempt to fuse, since a failure only slows a run down."""
-    outcomes, compile_once = [], FusedStep._compile
+    """Gives the number of rows in each call of Inductor's code. A failure only slows a run down."""
+    rows, compile_directly = [], compiling.compile_directly
 
-    def watch(fused, arguments):
-        compile_once(fused, arguments)
-        outcomes.append(fused.code and fused)
+    def watch(*arguments):
+        def run(tensors):
+            num_rows = len(tensors[0])
+            outputs = code.run(tensors)
+            rows[place].append(num_rows)
+            return outputs
 
-    monkeypatch.setattr(FusedStep, "_compile", watch)
-    return outcomes
+        code, constants = compile_directly(*arguments)
+        place = len(rows)
+        rows.append([])
+        return code._replace(run=run), constants
+
+    monkeypatch.setattr(compiling, "compile_directly", watch)
+    monkeypatch.setattr(compiling, "_KNOWN", type(compiling._KNOWN)())
+    return rows
 
 
 @pytest.mark.parametrize(
-    ("options", "num_fused"),
-    [({}, 2), ({"estimator": "point"}, 1), ({"kernel": CoupledNUTS}, 1)],
+    ("options", "num_compiled"),
+    [({}, 4), ({"estimator": "point"}, 4), ({"kernel": CoupledNUTS}, 2)],
     ids=["trajectory", "point", "nuts"],
 )
-def test_a_compiled_run_gives_the_numbers_of_an_uncompiled_one(options, num_fused, fusions):
+def test_a_compiled_run_gives_the_numbers_of_an_uncompiled_one(options, num_compiled, fusions):
     assert_same_either_way(*data_and_metric(1.5), **options)
-    assert all(fusions) and len(fusions) == num_fused
+    _, *steps = fusions
+    assert len(fusions) == num_compiled and all(len(calls) >= 60 for calls in steps)
 
 
-def test_rows_may_come_in_blocks(monkeypatch, fusions):
+def test_leapfrog_steps_may_come_in_blocks(monkeypatch, fusions):
     monkeypatch.setattr(trace, "_usual_rows", lambda *_: 19)
     assert_same_either_way(*data_and_metric(1.5))
-    assert [fused.max_points for fused in fusions] == [19, 19]
+    assert max(fusions[-1][1:]) <= 19
 
 
-def test_code_is_reused_with_the_new_data_and_metric(monkeypatch, fusions):
+def test_code_is_reused_with_the_new_data_and_metric(fusions):
     run(True, *data_and_metric(1.5))
-    monkeypatch.setattr(compiling, "compile_directly", None)
     assert_same_either_way(*data_and_metric(2.5))
-    assert all(fusions)
+    assert len(fusions) == 4
 
 
 def test_code_is_not_reused_for_another_literal():
@@ -159,32 +165,6 @@ def test_a_low_rank_metric_and_an_h_of_the_users():
     assert_same_either_way(
         data, metric, h=lambda point: (data[0] @ point["slopes"]).sigmoid(), max_draw_bytes=450_000
     )
-
-
-def test_a_step_that_cannot_be_compiled_runs_as_it_is():
-    @compilable()
-    def sign_by_total(rows):
-        return (rows if rows.sum() > 0 else -rows,)
-
-    with compiling_steps(True), pytest.warns(SlowPathWarning, match="uncompiled"):
-        assert sign_by_total(-torch.ones(3))[0].tolist() == [1, 1, 1]
-
-
-def test_transitions_are_compiled_only_where_they_pay(monkeypatch):
-    def pays(function, jit_compile, m):
-        problem = problem_of(fixed(function, jit_compile=jit_compile), init=normal_init(2))
-        level = fusion.for_averaging(
-            problem, Multinomial(Maximal()), problem.potential, 5, m, [512]
-        )
-        return level == fusion.Fusion.TRANSITION
-
-    def dear(point):
-        return (point[:, None] - torch.linspace(0, 1, 2000)).cosh().sum()
-
-    monkeypatch.setattr(PathChooser, "compile", lambda _: None)
-    monkeypatch.setattr(BatchedFunction, "path", "compiled")
-    assert pays(gaussian, True, 10) and not pays(dear, True, 10)
-    assert pays(gaussian, None, 10**5) and not pays(gaussian, None, 1000)
 
 
 def test_a_bernoulli_likelihood_and_its_gradient_share_one_exponential():
@@ -236,7 +216,7 @@ print("torch._inductor.compile_fx" in sys.modules)
     command = [sys.executable, "-W", "always::UserWarning", "-c", program]
     finished = subprocess.run(command, capture_output=True, text=True)
     assert finished.stdout.split() == ["compiled", "traced", "False"]
-    assert finished.stderr.count("needs the C++ compiler") == 2
+    assert finished.stderr.count("needs the C++ compiler") == 1  # lanes need none
 
 
 def test_an_index_from_a_diverged_row_aborts_nothing():

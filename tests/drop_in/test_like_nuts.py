@@ -184,6 +184,23 @@ def test_the_mass_matrix_is_a_tensor_and_a_dict(full_mass):
         matrix[("c",)]
 
 
+@pytest.mark.parametrize("full_mass", [None, False, True, [("c", "a")]])
+def test_the_mass_matrix_has_pyros_keys_and_shapes(full_mass):
+    def model():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("b", dist.Normal(torch.zeros(2), 3.0).to_event(1))
+        pyro.sample("c", dist.Normal(a, 1.0))
+        d = pyro.sample("d", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(a + d, 0.1), obs=COUNTS[1])
+
+    options = {} if full_mass is None else {"full_mass": full_mass}
+    shapes = []
+    for kernel in CoupledNUTS(model, **options), pyro.infer.NUTS(model, **options):
+        kernel.setup(20)
+        shapes.append({key: block.shape for key, block in kernel.inverse_mass_matrix.items()})
+    assert shapes[0] == shapes[1]
+
+
 def test_a_hook_reads_the_potential():
     def hook(kernel, sample, stage, step):
         seen.append((kernel.potential_fn(sample), potential_fn({"rate": sample["rate"].log()})))

@@ -32,15 +32,14 @@ class Image:
         return start
 
     def add_program(self, program):
-        if program is None:
-            return 0
-        record, scheduled, sizes = program._kept_alive
+        record, scheduled, sizes, _ = program._kept_alive
+        callees = [self.add_program(callee) for callee in program._callees]
         data = [word for x in scheduled.data for word in (self.add(x), x.dtype is torch.float32)]
         pointers = [
             *map(self.add, (scheduled.instructions, scheduled.loops, scheduled.tables)),
             self.add_words(data, range(0, len(data), 2)),
             self.add(sizes),
-            self.add_program(program._callee),
+            self.add_words(callees, range(len(callees))),
         ]
         return self.add_words([*pointers, *record[len(pointers) :].tolist()], range(len(pointers)))
 

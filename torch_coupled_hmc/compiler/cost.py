@@ -7,6 +7,7 @@ machine. They steer audits, compiling and the pilot's effort, so a change alters
 import math
 
 from .branches import BranchedFunction
+from .scratch import scratch_bytes
 
 # A plain call, and what each of its operations and each number that they write add.
 _PLAIN_CALL = 3e-4
@@ -23,15 +24,20 @@ _LEAST_LANE_ELEMENT = 1e-10
 # On any path: each product that a matrix operation sums. In lanes: each operation, for one row.
 _MATRIX_TERM = 3e-11
 _LANE_OPERATION = 3e-10
-# Arbitrary, and never measured. An accelerator's batch is seldom full.
+# Arbitrary, and never measured. An accelerator's batch is seldom full, and it waits for Python to
+# launch each operation.
 _ACCELERATOR_SPEEDUP = 100
+_ACCELERATOR_OPERATION = 1e-5
 
 # Inductor from cold: for a model and each of its operations, and for the rest of a transition.
 _COMPILING_A_MODEL = 18.0
 _COMPILING_AN_OPERATION = 0.04
 _COMPILING_A_TRANSITION = 25.0
-# What compiling the rest of a transition saves on each step, and on each number of a trajectory.
-_SAVING_PER_TRANSITION = 1e-3
+# Lanes: for the rest of a transition, and for each number of one chain's trajectory.
+_LOWERING_A_TRANSITION = 0.06
+_LOWERING_A_TRAJECTORY_ELEMENT = 1e-6
+# What compiling the rest of a transition saves: operations, and time on each trajectory's numbers.
+_TRANSITION_OPERATIONS = 200
 _SAVING_PER_TRAJECTORY_ELEMENT = 1.5e-9
 
 # The operations of a leapfrog update. About half of them write a whole point.
@@ -131,18 +137,29 @@ def seconds_saved_by_inductor(
     if fuses_leapfrog:
         operations += _LEAPFROG_OPERATIONS
         elements += _LEAPFROG_OPERATIONS * function.probes.shape[1] / 2
-    return num_calls * (operations * _TRACED_OPERATION + elements * num_rows * _TRACED_ELEMENT)
+    on_elements = elements * num_rows * _TRACED_ELEMENT / _speedup(function)
+    return num_calls * (operations * _seconds_per_operation(function) + on_elements)
 
 
-def compiling_transitions_pays(num_steps: int, num_shards: int, trajectory_elements: int) -> bool:
-    """Return whether so many steps of all shards would repay compiling the rest of a transition.
+def compiling_transitions_pays(
+    potential: BranchedFunction, num_calls: int, num_rows: int, trajectory_elements: int
+) -> bool:
+    """Return whether so many transitions, of so many rows each, would repay compiling them whole.
 
-    `trajectory_elements` counts the numbers in one trajectory of every pair.
+    `trajectory_elements` counts the numbers in the trajectory of one row.
     """
-    saving = (
-        num_shards * _SAVING_PER_TRANSITION + trajectory_elements * _SAVING_PER_TRAJECTORY_ELEMENT
-    )
-    return saving * num_steps > _COMPILING_A_TRANSITION
+    on_elements = num_rows * trajectory_elements * _SAVING_PER_TRAJECTORY_ELEMENT
+    saving = _TRANSITION_OPERATIONS * _seconds_per_operation(potential)
+    saving += on_elements / _speedup(potential)
+    price = _COMPILING_A_TRANSITION
+    if potential.is_in_lanes:
+        price = _LOWERING_A_TRANSITION + trajectory_elements * _LOWERING_A_TRAJECTORY_ELEMENT
+    return num_calls * saving > price
+
+
+def most_rows_at_once(function: BranchedFunction) -> int:
+    """Return the rows that its graph could take in one piece, within the scratch memory."""
+    return scratch_bytes() // function.branches[0].trace.bytes_per_row
 
 
 def dwarfs_a_transition(potential: BranchedFunction) -> bool:
@@ -158,6 +175,10 @@ def averaging_doubles_the_cost(h: BranchedFunction, size: int, potential: Branch
     averaging = elements_per_row(h) + _SUMMING_ELEMENTS * size
     stepping = elements_per_row(potential) + _STEPPING_ELEMENTS * potential.probes.shape[1]
     return averaging > stepping + _OVERHEAD_ELEMENTS
+
+
+def _seconds_per_operation(function: BranchedFunction) -> float:
+    return _TRACED_OPERATION if function.probes.is_cpu else _ACCELERATOR_OPERATION
 
 
 def _speedup(function: BranchedFunction) -> int:

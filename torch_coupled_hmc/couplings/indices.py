@@ -54,8 +54,9 @@ class Maximal(_CostFree):
     def rows(self, mu: Tensor, nu: Tensor, index: Tensor) -> Tensor:
         overlap = torch.minimum(mu, nu)
         off_diagonal = outer((mu - overlap).gather(1, index), normalise(nu - overlap))
-        diagonal = overlap.gather(1, index)
-        return off_diagonal.scatter_add(2, index[:, :, None], diagonal[:, :, None])
+        # A scatter would make a GPU sort, to keep its sums in a fixed order.
+        is_diagonal = index[:, :, None] == torch.arange(mu.shape[1], device=mu.device)
+        return off_diagonal + overlap[:, None].where(is_diagonal, 0)
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,10 @@ COUPLINGS: dict[str, Callable[[], Coupling]] = {
     "quantile": Quantile,
     "independent": Independent,
 }
+
+
+# These read no tensor's values, and so can be compiled.
+COST_FREE = Maximal, Quantile, Independent
 
 
 def follow_index(

@@ -1,5 +1,6 @@
 """One chain for `pyro.infer.MCMC`, and the companion that tells whether it has converged."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,10 +10,8 @@ from .. import fusion
 from ..dynamics.leapfrog import State
 from ..global_state import exact_arithmetic
 from ..potentials.layout import Layout
-from ..potentials.starts import finite_starts, flatten_given
 from ..problem.problem import Problem
 from ..progress import Progress
-from ..pyro_model.strategy_starts import StrategyStarts
 from ..randomness import Stream, draw_seed
 from ..transitions.records import Info, Pairing
 from ..transitions.transition import Algorithm, Transition
@@ -20,18 +19,25 @@ from ..trees import map_tensors
 from ..tuning.options import KernelOptions
 from ..tuning.pilot import tune
 from ..tuning.records import ChainGoal, Goal
+from .ahead import Drawn, RunAhead
+from .blocks import plan_blocks
 from .data_changes import DataWatcher
 from .samples import SampleForm
+from .starting import descended, first_position, fresh_position
+from .tally import Tally
 
 # An arbitrary guess, because Pyro does not tell a kernel how many samples are to come.
 _USUAL_NUM_SAMPLES = 1000
+# Arbitrary: the memory for the positions that are drawn ahead at one time.
+_BYTES_AHEAD = 2**26
 
 
 class Chain:
     """A chain that a batched pilot tunes at the outset, and whose settings then stay fixed.
 
-    Each draw is checked against a plain call before it is given out. After the warm-up a companion
-    starts afresh as the chain's follower, in a second row of the state, until the two meet.
+    `step` checks each draw against a plain call. After the warm-up a companion starts afresh as the
+    chain's follower, in a second row of the state, until the two meet. Where nothing can change
+    between steps, `next_drawn_ahead` takes its place.
 
     Attributes:
         is_cleared: Whether the user has said, since the last step, that the data have changed.
@@ -42,16 +48,20 @@ class Chain:
         problem: Problem,
         options: KernelOptions,
         warmup_steps: int,
+        num_ahead: int | None,
         form: SampleForm,
         progress: Progress,
     ) -> None:
         self._problem = problem
-        self._warmup_steps = warmup_steps
+        self._options = options
+        self._is_quiet = progress.is_quiet
+        self.tally = Tally(warmup_steps)
         self._generator = problem.generator(Stream.SHARD)
-        position = self._first_position()
-        goal = Goal(chain=ChainGoal(warmup_steps, position))
+        position = first_position(problem, self._generator)
+        goal = Goal(chain=ChainGoal(warmup_steps, position, num_ahead))
         tuned = problem.limits.until_it_agrees(lambda: tune(problem, options, goal, progress))
         self.settings = tuned.settings
+        self._typical_meeting_time = tuned.meeting_time
 
         pool = self.settings.starts
         self._chart = self.settings.chart_of(problem)
@@ -75,10 +85,7 @@ class Chain:
         self._pairing = Pairing.alone(1, self._generator)
         _, self._sample = self._form.visit(position[0])
         self.is_cleared = False
-        self._time = 0
-        self._acceptance_sum = 0.0
-        self._divergences: list[int] = []
-        self._meeting_time: int | None = None
+        self._ahead: Iterator[Drawn] | None = None
 
     def _audited_transition(self, algorithm: Algorithm, points: Tensor) -> Transition:
         """Return the chain's transition, or raise `Disagreement` if a fused step of it is wrong.
@@ -90,26 +97,6 @@ class Chain:
         for step in transition.dynamics.fused_steps:
             step.audit(points)
         return transition
-
-    def _first_position(self) -> Tensor:
-        """Return the user's `initial_params`, or else a drawn start, as ``[1, d]``."""
-        problem = self._problem
-        initial_params = problem.recipe.initial_params
-        if initial_params is None:
-            starts = problem.starts
-            if isinstance(starts, StrategyStarts):
-                starts = starts.exact
-            position, _, _ = finite_starts(starts, 1, problem.potential, self._generator)
-            return position
-        point = flatten_given("initial_params", initial_params, problem.density, batch_dims=0)
-        position = point[None]
-        value, gradient = problem.potential(position)
-        if not (value.isfinite().all() and gradient.isfinite().all()):
-            raise ValueError(
-                "The potential or its gradient is not finite at initial_params. They are "
-                "unconstrained: give a point that has positive density."
-            )
-        return position
 
     @property
     def sample(self) -> Any:
@@ -123,19 +110,55 @@ class Chain:
         """
         density = self._problem.density
         with exact_arithmetic(density.device):
+            self._catch_up()
             position = self._chart.to_own(self._state.position[:1])
             value, gradient = density.plain(position)
         return value[0], density.layout.unflatten(gradient[0])
 
+    def next_drawn_ahead(self, num_samples: int) -> Any:
+        """Return what the next step would, in a run of so many samples that nobody watches."""
+        if self.tally.time < self.tally.warmup_steps:
+            self.tally.time += 1  # the driver drops these, and the chains take their own burn-in
+            return self._sample
+        if self._ahead is None:
+            self._ahead = self._draws_ahead(num_samples)
+        self._sample, acceptance, is_divergent = next(self._ahead)
+        self._sample = self._form.unconstrained_for_driver(self._sample)
+        self.tally.count(acceptance, is_divergent)
+        return self._sample
+
+    def _draws_ahead(self, num_samples: int) -> Iterator[Drawn]:
+        start = self._state.position[:1]
+        # Without a pilot that chose the step size, it is exactly the chain that was asked for.
+        is_tuned = self._options.adapt_step_size and self.settings.starts is not None
+        blocks = plan_blocks(
+            min(num_samples, max(1, _BYTES_AHEAD // start.nbytes)),
+            self.tally.warmup_steps,
+            self._typical_meeting_time if is_tuned else None,
+            dimension=start.shape[1] if self._options.tunes_length else None,
+            may_share=is_tuned and self._chart.potential.path != "loop",
+        )
+        run = RunAhead(
+            self._problem, self._options, self.settings, blocks, num_samples, self._generator
+        )
+        return run.draws(start, self.tally, self._is_quiet)
+
+    def _catch_up(self) -> None:
+        """Go to the latest sample that was drawn ahead, as after an interrupted run."""
+        if self._ahead is not None:
+            self._ahead = None
+            position = self._form.position_of(self._sample, draw_seed(self._generator))
+            self._state = self._transition.dynamics.state_at(position[None])
+
     def step(self, sample: Any) -> Any:
         """Take one step from `sample`, which need not be the latest one, and return the next."""
         with exact_arithmetic(self._problem.device):
+            self._catch_up()
             self._watcher.before_step(self._state.position[:1], self.is_cleared)
             self._refresh(self.is_cleared)
             self.is_cleared = False
             self._move_to(sample)
-            if self._time == self._warmup_steps:
-                self._acceptance_sum = 0.0
+            if self.tally.time == self.tally.warmup_steps:
                 self._add_companion()
             info = self._confirmed_step()
             while info is None:
@@ -185,42 +208,33 @@ class Chain:
 
     def _count(self, info: Info) -> None:
         """Add a step to the diagnostics, and drop the companion if it has met the chain."""
-        self._acceptance_sum += float(info.acceptance[0])
-        if self._time >= self._warmup_steps and info.is_divergent[0]:
-            self._divergences.append(self._time - self._warmup_steps)
-        self._time += 1
+        self.tally.count(float(info.acceptance[0]), bool(info.is_divergent[0]))
         if not self._pairing.has_followers:
             return
         own_position, companion_position = self._state.position
         if torch.equal(own_position, companion_position):
-            self._meeting_time = self._time - self._warmup_steps
+            self.tally.meeting_time = self.tally.time - self.tally.warmup_steps
             self._state = self._state.take(slice(1))
             self._pairing = Pairing.alone(1, self._generator)
 
     def _fresh_state(self) -> State:
-        starts = self._chart.starts(self._problem.starts)
-        position, _, _ = finite_starts(starts, 1, self._chart.potential, self._generator)
+        position = fresh_position(self._problem, self._chart, self._generator)
         return self._transition.dynamics.state_at(position)
 
     def _add_companion(self) -> None:
-        self._state = self._state.followed_by(self._fresh_state())
+        companion = self._fresh_state()
+        if self._options.adapt_step_size:
+            companion = descended(self._transition, companion, self._generator)
+        self._state = self._state.followed_by(companion)
         leader = self._state.position.new_zeros(1, dtype=torch.long)
         self._pairing = self._pairing._replace(leaders=leader)
 
     @property
     def acceptance_rate(self) -> float:
-        """The mean acceptance probability, since the end of the warm-up once that is over."""
-        start = self._warmup_steps if self._time > self._warmup_steps else 0
-        return self._acceptance_sum / max(1, self._time - start)
+        return self.tally.acceptance_rate
 
     def diagnostics(self) -> dict[str, Any]:
-        """Return Pyro's diagnostics, and whether and at which draw the companion met the chain."""
-        return {
-            "divergences": list(self._divergences),
-            "acceptance rate": self.acceptance_rate,
-            "companion met": self._meeting_time is not None,
-            "meeting time": self._meeting_time,
-        }
+        return self.tally.diagnostics()
 
 
 class StillChain:
@@ -237,6 +251,9 @@ class StillChain:
         return None, {}
 
     def step(self, sample: Any) -> dict[str, Tensor]:
+        return {}
+
+    def next_drawn_ahead(self, num_samples: int) -> dict[str, Tensor]:
         return {}
 
     def diagnostics(self) -> dict[str, Any]:

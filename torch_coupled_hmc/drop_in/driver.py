@@ -2,9 +2,14 @@
 
 import inspect
 from collections.abc import Mapping
+from types import FrameType
 
+from pyro.infer.mcmc import api
 from pyro.infer.mcmc.api import AbstractMCMC
 from torch.distributions import Transform
+
+# The loop in which every driver of Pyro's asks for samples. It is private, and so may go.
+_LOOP = getattr(getattr(api, "_gen_samples", None), "__code__", None)
 
 
 def transforms_of_driver(kernel: object) -> Mapping[str, Transform] | None:
@@ -20,6 +25,19 @@ def driver_shows_progress(kernel: object) -> bool:
     sampler = getattr(_driver_of(kernel), "sampler", None)
     is_disabled = getattr(sampler, "disable_progbar", True)
     return not is_disabled
+
+
+def num_unwatched_samples(caller: FrameType) -> int | None:
+    """Return the samples that `caller` will ask for, if it is Pyro's own loop and has no hook."""
+    if caller.f_code is not _LOOP:
+        return None
+    try:
+        names = caller.f_locals
+        logger = names["hook"]  # which holds the user's hook in its closure
+        hook = logger.__closure__[logger.__code__.co_freevars.index("hook")].cell_contents
+        return names["num_samples"] if hook is None else None
+    except (AttributeError, KeyError, TypeError, ValueError):  # another Pyro, or a patched one
+        return None
 
 
 def _driver_of(kernel: object) -> AbstractMCMC | None:

@@ -42,7 +42,7 @@ class SampleForm(NamedTuple):
             # The density may take derivatives of its own.
             potential, sample = self.density.with_sample(position.clone().requires_grad_())
         sample = map_tensors(lambda value: value.detach().to(position), sample)
-        return potential.detach().to(position), self._unconstrained_for_driver(sample)
+        return potential.detach().to(position), self.unconstrained_for_driver(sample)
 
     def position_of(self, sample: Any, seed: int = 0) -> Tensor:
         """Return the flat position that a sample stands for."""
@@ -59,7 +59,7 @@ class SampleForm(NamedTuple):
         potential, _ = self.visit(self.position_of(sample))
         return potential
 
-    def _unconstrained_for_driver(self, sample: Any) -> Any:
+    def unconstrained_for_driver(self, sample: Any) -> Any:
         """Apply `transforms` to the sample, and return it. Raise if they cannot be undone."""
         for name, transform in self.transforms.items():
             value = sample[name]

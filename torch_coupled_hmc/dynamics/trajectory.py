@@ -8,15 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler import FusedStep, Scan, compilable
+from ..compiler import FusedStep, Scan
 from ..potentials.potential import Potential
 from .leapfrog import (
     END_KICK,
     LEAPFROG_KICK,
     Evaluate,
-    Slot,
     State,
     advance,
+    energy,
     leapfrog,
     state_at,
 )
@@ -36,20 +36,41 @@ class Trajectory(NamedTuple):
     energies: Tensor  # [K, B]
     momenta: Tensor | None = None  # [K - 1, B, d], after the start, for one-way trajectories
 
+    @property
+    def points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """All but the momenta, in the order of a `Slot`."""
+        return self.positions, self.gradients, self.potentials, self.energies
+
     def at(self, index: Tensor) -> State:
         """Return the state at each chain's own `index` ``[B]``."""
-        return _pick(index, State(self.positions, self.potentials, self.gradients))
+        count = index.shape[0]
+        rows = index * count + torch.arange(count, device=index.device)
+        parts = self.positions, self.potentials, self.gradients
+        return State(*(part.flatten(0, 1).index_select(0, rows) for part in parts))
 
 
-@compilable(points=1)
-def _pick(index: Tensor, points: State) -> State:
-    count = index.shape[0]
-    rows = index * count + torch.arange(count, device=index.device)
-    return State(
-        points.position.flatten(0, 1).index_select(0, rows),
-        points.potential.flatten(0, 1).index_select(0, rows),
-        points.gradient.flatten(0, 1).index_select(0, rows),
-    )
+class Launch(NamedTuple):
+    """All that the leapfrog steps of a trajectory start from. `advance` explains the velocities."""
+
+    position: Tensor
+    gradient: Tensor
+    potential: Tensor
+    energy: Tensor
+    velocity: Tensor
+    backward_velocity: Tensor
+    step_size: Tensor  # [B, 1]
+    steps_to_turn: Tensor  # [B, 1], negative for a row that only goes forward
+
+    @property
+    def first_point(self) -> tuple[Tensor, ...]:
+        """In the order of a `Slot`, and of a `Trajectory`."""
+        return self.position, self.gradient, self.potential, self.energy
+
+    @property
+    def scan_inputs(self) -> tuple[Tensor, ...]:
+        """The tensors that `advance_counting` takes."""
+        carried = self.position, self.velocity, self.steps_to_turn
+        return *carried, self.step_size, self.position, self.backward_velocity
 
 
 def bytes_per_chain(num_points: int, position: Tensor) -> int:
@@ -89,7 +110,7 @@ class Dynamics:
     ) -> None:
         self.potential = potential
         self.metric = metric
-        self._fused = fused
+        self.fused = fused
         self.num_stages = num_stages
         self._kick = END_KICK if num_stages == 2 else LEAPFROG_KICK
         self._advance: Callable[..., Tensor] = functools.partial(
@@ -103,9 +124,9 @@ class Dynamics:
     @property
     def fused_steps(self) -> list[FusedStep | Scan]:
         """The fused steps in use, which must be audited beside the potential."""
-        if self._fused is None:
+        if self.fused is None:
             return []
-        return [step for step in (self._fused.step, self._fused.scan) if step is not None]
+        return [step for step in (self.fused.step, self.fused.scan) if step is not None]
 
     def state_at(self, position: Tensor) -> State:
         return state_at(self.potential, self.metric, position)
@@ -126,46 +147,53 @@ class Dynamics:
         A row that has gone forward far enough jumps back to its start with the momentum negated,
         so that all rows share each gradient call.
         """
-        workspace = self._workspaces.get(num_steps, start.position)
-        velocity, backward = _launch(momentum, self._kick * step_size, start, workspace.start)
-        positions, gradients, potentials, energies = workspace.parts
-        trajectory = Trajectory(positions, gradients, potentials, energies)
-        velocities = torch.empty_like(trajectory.positions[1:]) if num_forward is None else None
-        num_gradients = self.num_stages * num_steps * step_size.shape[0]
-        fused = self._fused
-        if fused is not None and fused.scan is not None and fused.scan.is_current:
-            if num_forward is None:
-                steps_to_turn = torch.full_like(step_size, -1)
-            else:
-                steps_to_turn = num_forward.to(step_size)
-            inputs = start.position, velocity, steps_to_turn, step_size, start.position, backward
-            fused.scan(inputs, [*workspace.later_parts, velocities], num_steps)
-            fused.potential.num_gradients += num_gradients
+        if num_forward is None:
+            steps_to_turn = torch.full_like(step_size, -1)
         else:
-            self._step_by_step(workspace, (step_size, velocity, backward), num_forward, velocities)
-            if fused is not None and fused.step is not None:
-                fused.potential.num_gradients += num_gradients
-        if velocities is None:
-            return trajectory
+            steps_to_turn = num_forward[:, None].to(step_size.dtype)
+        kick = -self._kick * step_size * start.gradient
+        launch = Launch(
+            position=start.position,
+            gradient=start.gradient,
+            potential=start.potential,
+            energy=energy(start, momentum),
+            velocity=kick + momentum,
+            backward_velocity=kick - momentum,
+            step_size=step_size,
+            steps_to_turn=steps_to_turn,
+        )
+        if num_forward is not None:
+            return self.integrate(launch, num_steps)
+        velocities = momentum.new_empty(num_steps, *momentum.shape)
+        trajectory = self.integrate(launch, num_steps, velocities)
         momenta = velocities.addcmul_(step_size, trajectory.gradients[1:], value=self._kick)
         return trajectory._replace(momenta=momenta)
 
-    def _step_by_step(
-        self,
-        workspace: Workspace,
-        launch: tuple[Tensor, ...],
-        num_forward: Tensor | None,
-        velocities: Tensor | None,
-    ) -> None:
-        """Fill the workspace, and `velocities` if given, by one call of `advance` for each step.
-
-        `launch` holds the step size, and the first velocities forward and backward.
-        """
-        if num_forward is None:
-            workspace.turns.zero_()
+    def integrate(
+        self, launch: Launch, num_steps: int, velocities: Tensor | None = None
+    ) -> Trajectory:
+        """Take the leapfrog steps of a trajectory, and fill `velocities` ``[L, B, d]`` if given."""
+        workspace = self._workspaces.get(num_steps, launch.position)
+        for memory, part in zip(workspace.start, launch.first_point):
+            memory.copy_(part)
+        num_gradients = self.num_stages * num_steps * launch.position.shape[0]
+        fused = self.fused
+        if fused is not None and fused.scan is not None and fused.scan.is_current:
+            fused.scan(launch.scan_inputs, [*workspace.later_parts, velocities], num_steps)
+            fused.potential.num_gradients += num_gradients
         else:
-            torch.eq(workspace.steps, num_forward, out=workspace.turns)
-        launches = in_blocks(len(workspace.blocks), 0, *map(Tensor.contiguous, launch))
+            self._step_by_step(workspace, launch, velocities)
+            if fused is not None and fused.step is not None:
+                fused.potential.num_gradients += num_gradients
+        return Trajectory(*workspace.parts)
+
+    def _step_by_step(
+        self, workspace: Workspace, launch: Launch, velocities: Tensor | None
+    ) -> None:
+        """Fill the workspace, and any `velocities`, by one call of `advance` for each step."""
+        torch.eq(workspace.steps, launch.steps_to_turn.T, out=workspace.turns)
+        parts = launch.step_size, launch.velocity, launch.backward_velocity
+        launches = in_blocks(len(workspace.blocks), 0, *map(Tensor.contiguous, parts))
         first = 0
         for block, (step_size, velocity, backward) in zip(workspace.blocks, launches):
             rows = slice(first, first + step_size.shape[0])
@@ -174,11 +202,3 @@ class Dynamics:
                 velocity = self._advance(velocity, step_size, backward, *arguments)
                 if velocities is not None:
                     velocities[step, rows] = velocity
-
-
-@compilable()
-def _launch(momentum: Tensor, kick_size: Tensor, start: State, slot: Slot) -> tuple[Tensor, Tensor]:
-    """Fill a trajectory's first point, and return the first velocity forward and backward."""
-    slot.fill(start, momentum)
-    kick = -kick_size * start.gradient
-    return kick + momentum, kick - momentum

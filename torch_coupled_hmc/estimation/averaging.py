@@ -3,18 +3,16 @@
 An atom is one weighted point of the `SignedMeasure`.
 """
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from operator import itemgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..compiler import FusedStep
-from ..transitions.records import WeightedPoints
+from ..transitions.records import Averages
 from ..trees import map_tensors
-from .estimator import RunLength, RunningSums, Terms, terms_at, weighted_sums
+from .estimator import RunLength, RunningSums, Terms, terms_at, weights_at
 from .measure import SignedMeasure, concatenate
 from .pairs import Moment
 
@@ -42,7 +40,6 @@ class Averager:
 
     Args:
         constrain: Maps positions to constrained points. It is None if `h` itself does that.
-        fused: `trajectory_sums` for this h, compiled so that the values of h are never stored.
         num_kept: Atoms are kept for at most this many of the first pairs.
     """
 
@@ -52,14 +49,12 @@ class Averager:
         num_pairs: int,
         h: Observe,
         constrain: Observe | None = None,
-        fused: FusedStep | None = None,
         num_kept: int = 0,
     ) -> None:
         self._averaging = averaging
         self._num_pairs = num_pairs
         self._h = h
         self._constrain = constrain
-        self._fused = fused
         self._num_kept = num_kept
         self._bytes_left = averaging.draw_bytes_per_pair * num_kept
         # Each estimator's atoms, or None if they are not kept. Trajectories need the points too.
@@ -75,20 +70,19 @@ class Averager:
         run_length = self._averaging.run_length
         if moment.time in (0, run_length.k):
             self._start_sums(moment)
-        if not self._weighs_all_alike(moment):
-            self._add_terms(moment)
-        elif not self._averaging.uses_trajectory:
+        uses_trajectory = self._averaging.uses_trajectory
+        averages = moment.averages if uses_trajectory and self._trajectory_atoms is None else None
+        weight = 1 / run_length.num_averaged
+        if not self._weighs_all_alike(moment) or (uses_trajectory and averages is None):
+            self._add_terms(moment, averages)
+        elif averages is None:
             values = self._h(moment.position)
-            sums = functools.partial(_offsets_and_squares, values)
-            self.sums.add_to_all(sums, 1 / run_length.num_averaged)
+            self.sums.add_to_all(weight, values)
             self._keep_draws(moment.position, values)
-        elif self._fused and moment.visited and self._trajectory_atoms is None:
-            fused_sums = functools.partial(_sums_in_blocks, self._fused, moment.visited)
-            self.sums.add_to_all(fused_sums, 1 / run_length.num_averaged)
+        else:
+            self.sums.add_to_all(weight, *averages)
             if self._point_atoms is not None:
                 self._keep_draws(moment.position, self._h(moment.position))
-        else:
-            self._add_terms(moment)
 
     def measure(self) -> SignedMeasure | None:
         """Return the atoms that were kept, or None if there are none."""
@@ -107,13 +101,24 @@ class Averager:
         is_averaged = run_length.k <= moment.time <= run_length.m
         return is_averaged and not pairing.has_followers and pairing.num_free == self._num_pairs
 
-    def _add_terms(self, moment: Moment) -> None:
-        """Add the terms of any moment, whatever their weights, a slice of the pairs at a time."""
+    def _add_terms(self, moment: Moment, averages: Averages | None) -> None:
+        """Add the terms of any moment, whatever their weights."""
         run_length = self._averaging.run_length
-        uses_trajectory = self._averaging.uses_trajectory
         is_averaged = run_length.k <= moment.time <= run_length.m
         num_draws = moment.pairing.num_free if is_averaged else 0
-        for terms in terms_at(moment, run_length, uses_trajectory):
+        if averages is None:
+            self._add_values(moment, num_draws)
+        else:
+            self._add_averages(moment, averages)
+        if self._averaging.uses_trajectory and self._point_atoms is not None:
+            for terms in terms_at(moment, run_length, uses_trajectory=False):
+                values = self._h(terms.positions[0])
+                self._keep_terms(terms, values, num_draws, is_trajectory=False)
+
+    def _add_values(self, moment: Moment, num_draws: int) -> None:
+        """Evaluate h at the moment's terms, a slice of the pairs at a time, and add them."""
+        uses_trajectory = self._averaging.uses_trajectory
+        for terms in terms_at(moment, self._averaging.run_length, uses_trajectory):
             slice_size = max(1, _SLICE_ELEMENTS // (len(terms.weights) * self._width))
             for start in range(0, len(terms.pairs), slice_size):
                 rows = slice(start, start + slice_size)
@@ -121,10 +126,19 @@ class Averager:
                 values = self._h(part.positions.flatten(0, 1))
                 self.sums.add(values.unflatten(0, part.weights.shape), part.weights, part.pairs)
                 self._keep_terms(part, values, num_draws - start, is_trajectory=uses_trajectory)
-        if uses_trajectory and self._point_atoms is not None:
-            for terms in terms_at(moment, run_length, uses_trajectory=False):
-                values = self._h(terms.positions[0])
-                self._keep_terms(terms, values, num_draws, is_trajectory=False)
+
+    def _add_averages(self, moment: Moment, averages: Averages) -> None:
+        """Add the transition's own averages, and h itself for chains that have only now started."""
+        weights = weights_at(moment, self._averaging.run_length)
+        if weights is None:
+            return
+        moved = slice(min(len(averages.mean), len(weights)))
+        of_moved = Averages(averages.mean[moved], averages.variance[moved])
+        self.sums.add_averages(of_moved, weights[moved], moment.pairs[moved])
+        if moved.stop < len(weights):
+            started = slice(moved.stop, len(weights))
+            values = self._h(moment.position[started])
+            self.sums.add(values[None], weights[None, started], moment.pairs[started])
 
     def _start_sums(self, moment: Moment) -> None:
         """Start empty sums, centred on each pair's current value of h.
@@ -226,39 +240,3 @@ class Averager:
 
 def _num_bytes(atoms: list[SignedMeasure]) -> int:
     return sum(part.num_bytes for part in atoms)
-
-
-def _offsets_and_squares(values: Tensor, centres: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """Return the sums of one point for each pair, as a single block for `add_to_all`."""
-    offsets = values - centres
-    return [(offsets, offsets.square())]
-
-
-def trajectory_sums(
-    h: Callable[[Tensor], Sequence[Tensor]],
-    num_points: int,
-    centres: Tensor,
-    positions: Tensor,
-    weights: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Return `weighted_sums` of h over trajectories ``[K, n, d]``, with normalised weights."""
-    values = h(positions.flatten(0, 1))[0]
-    weights = weights.double()
-    return weighted_sums(centres, values.unflatten(0, (num_points, -1)), weights / weights.sum(0))
-
-
-def _sums_in_blocks(
-    fused: FusedStep, visited: WeightedPoints, centres: Tensor
-) -> Iterator[Sequence[Tensor]]:
-    """Yield `trajectory_sums` for each block of as many pairs as the fused step can take."""
-    block_size = max(1, fused.max_points // visited.weights.shape[0])
-    if centres.shape[0] <= block_size:
-        yield fused(centres, visited.positions, visited.weights.contiguous())
-        return
-    blocks = zip(
-        centres.split(block_size),
-        visited.positions.split(block_size, 1),
-        visited.weights.split(block_size, 1),
-    )
-    for block_centres, positions, weights in blocks:
-        yield fused(block_centres, positions, weights.contiguous())

@@ -6,12 +6,13 @@ For the point estimator g is h, and the term at tau vanishes. For the trajectory
 the weighted mean of h over the trajectory that led to the point, or h itself at a chain's start.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..transitions.records import Averages, WeightedPoints
 from .pairs import Moment
 
 
@@ -44,13 +45,16 @@ class Terms(NamedTuple):
     pairs: Tensor  # [n]
 
 
-def terms_at(moment: Moment, run_length: RunLength, uses_trajectory: bool) -> Iterator[Terms]:
-    """Yield what this moment adds to the estimates. Over a run, a pair's weights sum to one."""
+def weights_at(moment: Moment, run_length: RunLength) -> Tensor | None:
+    """Return the weights of the moment's first rows, or None if no row has any.
+
+    Over a run, a pair's weights sum to one.
+    """
     pairing = moment.pairing
     is_averaged = run_length.k <= moment.time <= run_length.m
     num_corrections = run_length.correction_count(moment.time) if pairing.has_followers else 0
     if not (is_averaged or num_corrections):
-        return
+        return None
 
     plain_count = 1 if is_averaged else 0
     counts = moment.position.new_full((len(moment.pairs),), plain_count, dtype=torch.float64)
@@ -58,7 +62,15 @@ def terms_at(moment: Moment, run_length: RunLength, uses_trajectory: bool) -> It
         counts[pairing.leaders] += num_corrections
         counts[pairing.num_free :] = -num_corrections
     num_weighted = len(counts) if num_corrections else pairing.num_free
-    weights = counts[:num_weighted] / run_length.num_averaged
+    return counts[:num_weighted] / run_length.num_averaged
+
+
+def terms_at(moment: Moment, run_length: RunLength, uses_trajectory: bool) -> Iterator[Terms]:
+    """Yield what this moment adds to the estimates."""
+    weights = weights_at(moment, run_length)
+    if weights is None:
+        return
+    num_weighted = len(weights)
 
     num_trajectories = 0
     if uses_trajectory and moment.visited is not None:
@@ -94,19 +106,19 @@ class RunningSums:
         self._offset_sums.index_add_(0, pairs, offset_sums)
         self._square_sums.index_add_(0, pairs, square_sums)
 
-    def add_to_all(
-        self, sums: Callable[[Tensor], Iterable[Sequence[Tensor]]], weight: float
-    ) -> None:
-        """Add to every pair's sums, with the same weight.
+    def add_averages(self, averages: Averages, weights: Tensor, pairs: Tensor) -> None:
+        """Add the averages over some trajectories, each with its weight and its pair."""
+        self.add(averages.mean[None], weights[None], pairs)
+        weights = weights[:, None]
+        self._square_sums.index_add_(0, pairs, (weights * averages.variance).where(weights != 0, 0))
 
-        `sums` takes all centres, and gives `weighted_sums` for each block of pairs in turn.
-        """
-        start = 0
-        for offset_sums, square_sums in sums(self._centres):
-            end = start + offset_sums.shape[0]
-            self._offset_sums[start:end].add_(offset_sums, alpha=weight)
-            self._square_sums[start:end].add_(square_sums, alpha=weight)
-            start = end
+    def add_to_all(self, weight: float, values: Tensor, variances: Tensor | None = None) -> None:
+        """Add a value to every pair's sums. Values that are means come with their `variances`."""
+        offsets = values - self._centres
+        self._offset_sums.add_(offsets, alpha=weight)
+        self._square_sums.addcmul_(offsets, offsets, value=weight)
+        if variances is not None:
+            self._square_sums.add_(variances, alpha=weight)
 
     @property
     def replicates(self) -> Tensor:
@@ -137,6 +149,19 @@ def weighted_sums(
     offset_sums = weighted.sum(0)
     square_sums = weighted.mul_(offsets).sum(0)
     return offset_sums, square_sums
+
+
+def averages_over(visited: WeightedPoints, h: Callable[[Tensor], Tensor]) -> Averages:
+    """Return the averages of h over trajectories. It writes nothing in place, to be compiled."""
+    positions, weights = visited
+    values = h(positions.flatten(0, 1)).unflatten(0, (positions.shape[0], -1)).double()
+    weights = weights.double()
+    weights = (weights / weights.sum(0))[:, :, None]
+    # Sums are about the start, so that a large mean does not swamp a small spread.
+    offsets = (values - values[0]).where(weights != 0, 0)
+    weighted = weights * offsets
+    shift = weighted.sum(0)
+    return Averages(values[0] + shift, (weighted * offsets).sum(0) - shift * shift)
 
 
 def standard_error(replicates: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Run a batch of lagged pairs: X alone for `lag` steps, both until they meet, then X alone."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..dynamics.leapfrog import State
-from ..transitions.records import Info, Pairing, WeightedPoints
+from ..transitions.records import Averages, Info, Pairing, WeightedPoints
 
 Step = Callable[[State, Pairing], tuple[State, Info]]
 Start = Callable[[int, Generator], State]
@@ -23,6 +24,7 @@ class Moment(NamedTuple):
     pairing: Pairing
     pairs: Tensor  # the pair that each row belongs to
     visited: WeightedPoints | None  # the trajectories that led here, for the rows that have one
+    averages: Averages | None = None  # of h over those, which may then be missing
 
 
 class LaggedPairs:
@@ -65,6 +67,7 @@ class LaggedPairs:
     def __iter__(self) -> Iterator[Moment]:
         state = self._x_start
         visited = None
+        averages = None
         time = 0
         pairing = Pairing.alone(len(state.position), self._generator)
         pairs = torch.arange(pairing.num_free, device=self._generator.device)
@@ -72,7 +75,7 @@ class LaggedPairs:
             if time == self._lag:
                 state = state.followed_by(self._y_start)
                 pairing = pairing._replace(leaders=pairs)
-            moment = Moment(time, state.position, pairing, pairing.share(pairs), visited)
+            moment = Moment(time, state.position, pairing, pairing.share(pairs), visited, averages)
             if pairing.has_followers:
                 state, pairing, pairs = self._retire(time, state, pairing, pairs)
             yield moment
@@ -80,13 +83,21 @@ class LaggedPairs:
                 return
             if not len(pairs):
                 return
-            state, info = self.step(state, pairing)
+            state, info = self.step(state, self._looking_ahead(time, pairing))
             self.num_transitions += state.position.shape[0]
             self.num_divergences += info.is_divergent.count_nonzero()
             if self._counts_stalls:
                 self.num_stalls += (info.acceptance < _STALLED_ACCEPTANCE).count_nonzero()
             visited = info.visited
+            averages = info.averages
             time = time + 1
+
+    def _looking_ahead(self, time: int, pairing: Pairing) -> Pairing:
+        """Return the pairing, with the steps that are certain if no pair could meet in them."""
+        end = self._lag if time < self._lag else self.horizon
+        if pairing.has_followers or end == math.inf:
+            return pairing
+        return pairing._replace(num_certain=int(end - time))
 
     def _retire(
         self, time: int, state: State, pairing: Pairing, pairs: Tensor

@@ -187,7 +187,7 @@ class Run:
     def _new_tuning(self) -> FrozenTuning:
         problem = self._problem
         goal = self._options.goal(self._averages)
-        settings, num_pairs = self._until_it_agrees(
+        settings, num_pairs, _ = self._until_it_agrees(
             lambda: tune(problem, self._kernel, goal, self.progress)
         )
         assert num_pairs is not None
@@ -295,7 +295,7 @@ class Run:
             settings=settings,
             lag=run_length.lag,
             max_steps=self._max_steps(settings),
-            fusion=fusion.for_averaging(
+            fusion=fusion.for_many_steps(
                 problem, self._move, potential, num_steps, run_length.m, sizes
             ),
             max_scratch_bytes=scratch_bytes(),

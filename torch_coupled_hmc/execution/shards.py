@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .. import fusion
-from ..compiler import rounding_sd
+from ..compiler import BatchedFunction, rounding_sd
 from ..estimation.averaging import Averager, Averaging
 from ..estimation.collection import NUM_ENDS, Estimates, collect
 from ..estimation.pairs import LaggedPairs, Moment
@@ -66,14 +66,12 @@ class Runner:
         chart = settings.chart_of(problem)
         self._potential = chart.potential.with_new_count()
         self._chart = chart._replace(potential=self._potential)
-        self._sums = None
-        if task.averaging is not None:
-            num_steps = settings.steps_of(task.algorithm.move)
-            self._sums = fusion.sums_at(task.fusion, problem, chart, task.averaging, num_steps)
         self._transition = settings.transition(task.algorithm, self._potential, task.fusion)
         self._auditor = self._chart.new_auditor([each.batched for each in self._observables()])
-        steps = self._transition.dynamics.fused_steps
-        self._auditor.steps = steps if self._sums is None else [*steps, self._sums]
+        keeps_trajectories = task.averaging is not None and task.averaging.keeps_trajectories
+        self._step, self._auditor.steps = fusion.step_at(
+            task.fusion, self._transition, self._maps_to_h(), keeps_trajectories
+        )
 
     def check(self) -> None:
         """Audit all that has run so far. It may raise `Disagreement`."""
@@ -101,8 +99,7 @@ class Runner:
             if report is not None:
                 report(moment.time, pairs.num_met)
 
-        with fusion.scope_at(task.fusion):
-            estimates = collect(pairs, self._averager(shard), after, self._chart.to_own)
+        estimates = collect(pairs, self._averager(shard), after, self._chart.to_own)
         return estimates._replace(
             doubts=self._doubts(shard),
             num_gradients=self._potential.num_gradients - before,
@@ -114,7 +111,7 @@ class Runner:
         task = self._task
         dynamics = self._transition.dynamics
         return LaggedPairs(
-            self._auditor.watching(self._transition),
+            self._auditor.watching(self._step),
             starter(self._problem, task.settings, self._chart, dynamics, self._auditor),
             shard.size,
             self._problem.generator(Stream.SHARD, shard.number),
@@ -133,6 +130,13 @@ class Runner:
             return [problem.h, problem.constrain]
         return [problem.h]
 
+    def _maps_to_h(self) -> list[BatchedFunction]:
+        """Return the functions that lead from a position to h, if trajectories are averaged."""
+        averaging = self._task.averaging
+        if averaging is None or not averaging.uses_trajectory:
+            return []
+        return [each.batched for each in (self._chart.outward, self._problem.h) if each is not None]
+
     def _averager(self, shard: Shard) -> Averager | None:
         task = self._task
         if task.averaging is None:
@@ -148,7 +152,6 @@ class Runner:
             shard.size,
             h,
             constrain=others[0] if others else None,
-            fused=self._sums,
             num_kept=task.kept_by_shard.get(shard.number, 0),
         )
 

@@ -48,9 +48,13 @@ class Density(ABC):
     def constrain(self, position: Tensor) -> Point:
         """Return the point as the user knows it, with each site in its support."""
 
+    def sample(self, position: Tensor) -> Point:
+        """Return the point as a kernel gives it to `pyro.infer.MCMC`."""
+        return self.layout.unflatten(position)
+
     def with_sample(self, position: Tensor) -> tuple[Tensor, Point]:
-        """Return the potential, and the point as a kernel gives it to `pyro.infer.MCMC`."""
-        return self.potential(position), self.layout.unflatten(position)
+        """Return the potential, and the `sample`."""
+        return self.potential(position), self.sample(position)
 
     def from_sample(self, sample: Any) -> Tensor:
         """Return the flat unconstrained point of a sample that `with_sample` gave."""

@@ -4,7 +4,7 @@ A coordinate x is sampled as u, with ``x = loc + scale * sinh(power * asinh(u) +
 Pewsey 2009). The skew shortens one tail, and a power above 1 shortens both.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -69,6 +69,14 @@ class WarpedDensity(Density):
 
     def constrain(self, position: Tensor) -> Point:
         return self.own.constrain(self.to_own(position))
+
+    def with_sample(self, position: Tensor) -> tuple[Tensor, Point]:
+        unwarped, log_jacobian = self.warp.forward(position)
+        potential, sample = self.inner.with_sample(unwarped)
+        return potential - log_jacobian, sample
+
+    def from_sample(self, sample: Any) -> Tensor:
+        return self.warp.inverse(self.inner.from_sample(sample)[None])[0]
 
     @property
     def own(self) -> Density:

@@ -108,6 +108,12 @@ class Problem:
         return self._observable(self.density.constrain, name, roles.CONSTRAIN, self.probes)
 
     @functools.cached_property
+    def sample(self) -> Observable:
+        """The point as a kernel gives it to `pyro.infer.MCMC`."""
+        name = f"{self.density.name}'s sample"
+        return self._observable(self.density.sample, name, roles.CONSTRAIN, self.probes)
+
+    @functools.cached_property
     def h(self) -> Observable:
         """The function to average, of an unconstrained point."""
         if self.recipe.h is None:

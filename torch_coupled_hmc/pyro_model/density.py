@@ -242,14 +242,16 @@ class ModelDensity(Density):
         trace, _ = self._execute(position)
         return {name: trace.nodes[name]["value"] for name in self._reported}
 
+    def sample(self, position: Tensor) -> Point:
+        trace, _ = self._execute(position)
+        return self.sample_of(trace, position)
+
     def with_sample(self, position: Tensor) -> tuple[Tensor, Point]:
         trace, substitute = self._execute(position)
-        return self.sample_of(trace, substitute, position)
+        return self.potential_of(trace, substitute), self.sample_of(trace, position)
 
-    def sample_of(
-        self, trace: Any, substitute: Substitute, position: Tensor
-    ) -> tuple[Tensor, Point]:
-        """Return the trace's potential, and its point as a kernel hands it to `pyro.infer.MCMC`.
+    def sample_of(self, trace: Any, position: Tensor) -> Point:
+        """Return the trace's point as a kernel hands it to `pyro.infer.MCMC`.
 
         Sites are constrained here, since Pyro would undo each transform alone, and one site's
         support may depend on another site. Only those with a user's transform are left to Pyro.
@@ -261,7 +263,7 @@ class ModelDensity(Density):
                 sample[name] = free_value
             else:
                 sample[name] = trace.nodes[name]["value"]
-        return self.potential_of(trace, substitute), sample
+        return sample
 
     def from_sample(self, sample: Any) -> Tensor:
         """Return the flat position of a point that `with_sample` gave."""

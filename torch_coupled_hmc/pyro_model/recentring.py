@@ -222,7 +222,7 @@ class CentredDensity(Density):
     def with_sample(self, position: Tensor) -> tuple[Tensor, Point]:
         recentre = _Recentre(self, position, stops=False)
         trace = self.model.run(recentre, position)
-        return self.model.sample_of(trace, recentre, position)
+        return self.model.potential_of(trace, recentre), self.model.sample_of(trace, position)
 
     def from_sample(self, sample: Any) -> Tensor:
         own_position = self.model.from_sample(sample)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .. import validation
-from ..compiler import compilable
 from ..couplings.gaussian import reflect_or_shift
 from ..dynamics.leapfrog import State, energy
 from ..dynamics.trajectory import Dynamics
@@ -53,7 +52,6 @@ class Langevin:
         return _accept_or_reject(after, proposal, noise, scale, coin)
 
 
-@compilable()
 def _accept_or_reject(
     current: State, proposal: State, noise: Tensor, scale: Tensor, coin: Tensor
 ) -> tuple[State, Tensor]:
@@ -103,17 +101,16 @@ def _propose(
     The step is whitened. The two chains of a pair go to the same point as often as they can.
     """
     metric = dynamics.metric
-    num_free = pairing.num_free
     noise = normal(pairing.free(state.position), pairing.generator)
     if pairing.has_followers:
-        shift = metric.whiten(pairing.gap(state.position)) / scale[num_free:]
-        shift = torch.addcmul(shift, scale[num_free:], pairing.gap(state.gradient), value=-pull)
+        pair_scale = pairing.of_followers(scale)
+        shift = metric.whiten(pairing.gap(state.position)) / pair_scale
+        shift = torch.addcmul(shift, pair_scale, pairing.gap(state.gradient), value=-pull)
         following, coincides = reflect_or_shift(noise[pairing.leaders], shift, pairing.generator)
-        noise = torch.cat([noise, following])
+        noise = pairing.joined(noise, following)
     velocity = torch.addcmul(noise, scale, state.gradient, value=-pull)
     position = torch.addcmul(state.position, scale, metric.colour(velocity))
     if pairing.has_followers:
         # Equal in exact arithmetic is not enough: a meeting is bit for bit.
-        followers = position[num_free:]
-        followers.copy_(torch.where(coincides[:, None], position[pairing.leaders], followers))
+        position = pairing.merged(position, coincides)
     return dynamics.state_at(position), noise

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-import torch
 from torch import Generator, Tensor
 
 from .. import validation
@@ -64,4 +63,4 @@ def draw_momentum(
         return momentum
     gap = metric.whiten(pairing.gap(position))
     following = coupling.follow(momentum[pairing.leaders], gap, pairing.generator)
-    return torch.cat([momentum, following])
+    return pairing.joined(momentum, following)

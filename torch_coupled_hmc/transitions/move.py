@@ -19,8 +19,9 @@ class Capabilities(NamedTuple):
             its trajectory, which the pilot therefore makes longer.
         stores_trajectory: It integrates by `Dynamics.trajectory`, whose steps can be fused with
             the model.
-        has_fixed_shapes: Its `compilable` steps keep their shapes from one call to the next, so
-            that compiling them can pay.
+        has_fixed_shapes: It asks for one trajectory and weighs its points, reads no tensor's
+            values, and makes the same draws in every call. A whole transition can then be compiled.
+            With followers, that depends on its `coupling` too.
         takes_two_stages: The pilot may give it a `Dynamics` with two gradients between the points
             of a trajectory. It then gets half of `num_steps`.
     """

@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler import compilable
 from ..couplings.discrete import index_at
 from ..couplings.indices import Coupling
 from ..dynamics.leapfrog import State
@@ -83,7 +82,6 @@ class Multinomial:
         return num_steps + 1
 
 
-@compilable(energies=1)
 def _choose(num_forward: Tensor, energies: Tensor, level: Tensor, place: Tensor | None) -> Choice:
     """Draw a point of each row's trajectory, and return it with the weights and diagnostics.
 

@@ -32,7 +32,7 @@ def follow_leaders(
     if not pairing.has_followers:
         return chosen
     leaders = pairing.leaders
-    followers = torch.arange(pairing.num_free, len(weights), device=leaders.device)
+    followers = pairing.of_followers(torch.arange(weights.shape[0], device=leaders.device))
     mu = weights[leaders]
     nu = weights[followers]
 
@@ -48,7 +48,7 @@ def follow_leaders(
         return squared_distances(whitened(leaders, mu), whitened(followers, nu)).nan_to_num()
 
     following = follow_index(coupling, mu, nu, chosen[leaders], cost, pairing.generator)
-    return torch.cat([pairing.free(chosen), following])
+    return pairing.joined(pairing.free(chosen), following)
 
 
 def far_half(weights: Tensor, start: Tensor, uniform: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..dynamics.leapfrog import State
@@ -31,14 +32,14 @@ class Transition:
 
     Each pair scales `step_size` and `meeting_scale` by its own factor, within `jitter` of 1. In
     the fraction `small_share` of its steps a pair shrinks both further, which frees a chain from a
-    narrow neck.
+    narrow neck. Both are numbers, or tensors ``[1, 1]`` so that compiled code serves any value.
     """
 
     algorithm: Algorithm
     dynamics: Dynamics
-    step_size: float
+    step_size: float | Tensor
     num_steps: int
-    meeting_scale: float
+    meeting_scale: float | Tensor
     jitter: float = 0.0
     small_share: float = 0.0
     jump: Jump | None = None
@@ -55,10 +56,10 @@ class Transition:
 
     def scales(self, like: Tensor, pairing: Pairing) -> tuple[Tensor, Tensor]:
         """Return each row's step size and meeting scale, both ``[B, 1]``."""
-        if not (self.jitter or self.small_share):
-            column = like.shape[0], 1
-            return like.new_full(column, self.step_size), like.new_full(column, self.meeting_scale)
-        factor = 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)
+        if self.jitter or self.small_share:
+            factor = 1 - self.jitter + 2 * self.jitter * pairing.shared_uniform(like)
+        else:
+            factor = torch.ones_like(like)
         if self.small_share:
             depth = (1 - pairing.shared_uniform(like) / self.small_share).clamp(min=0)
             factor = factor * _SMALLEST_FACTOR**depth

@@ -27,8 +27,10 @@ _OPPOSITES = {Change.LONGER: Change.SHORTER, Change.SHORTER: Change.LONGER}
 
 def compare_settings(pilot: PilotContext, draft: Draft) -> Draft:
     """Return the draft with the best settings that trials find, and with their trial."""
-    # A run needs the first trial's meeting times anyway, but a single chain does not.
-    is_spent = pilot.problem.recipe.is_one_chain and pilot.fraction_spent >= 1
+    # A run needs the first trial's meeting times anyway, and so do chains that share many samples.
+    chain = pilot.goal.chain
+    is_needed = chain is None or (chain.num_ahead or 0) >= thresholds.SAMPLES_WORTH_A_TRIAL
+    is_spent = not is_needed and pilot.fraction_spent >= 1
     if draft.is_hopeless or is_spent or not pilot.options.tunes_steps:
         return draft
     pilot.progress.phase("Pilot: trying settings", pilot.effort.num_chains)

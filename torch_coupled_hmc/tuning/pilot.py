@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from ..problem.problem import Problem
 from ..progress import Progress
+from . import thresholds
 from .comparison import compare_settings
 from .context import PilotContext
 from .draft import Draft
@@ -48,7 +49,7 @@ def tune(problem: Problem, options: KernelOptions, goal: Goal, progress: Progres
         draft = _as_shards_get_it(problem, draft)
     if goal.estimate is None:
         pilot.auditor.check()
-        return Tuned(draft.settings, goal.num_pairs)
+        return Tuned(draft.settings, goal.num_pairs, _trusted_meeting_time(draft))
 
     draft = wait_for_meetings(pilot, draft)
     tuned = size_run(pilot, draft)
@@ -59,6 +60,13 @@ def tune(problem: Problem, options: KernelOptions, goal: Goal, progress: Progres
 def _needs_warm_up(pilot: PilotContext) -> bool:
     needs_starts = pilot.goal.chain is None and pilot.problem.recipe.init is None
     return needs_starts or pilot.options.tunes_steps or pilot.options.adapts_metric
+
+
+def _trusted_meeting_time(draft: Draft) -> float | None:
+    trial = draft.trial
+    if trial is None or trial.fraction_unmet > thresholds.UNMET_FOR_A_FORECAST:
+        return None
+    return None if draft.settings.warnings else trial.typical_time
 
 
 def _as_shards_get_it(problem: Problem, draft: Draft) -> Draft:

@@ -8,10 +8,16 @@ from .settings import Settings
 
 
 class ChainGoal(NamedTuple):
-    """One chain under `pyro.infer.MCMC`, which starts at `position` ``[1, d]``."""
+    """One chain under `pyro.infer.MCMC`, which starts at `position` ``[1, d]``.
+
+    Attributes:
+        num_ahead: The samples that will be drawn ahead of the driver. It is None if the user's code
+            runs between steps, and so may change the data.
+    """
 
     warmup_steps: int
     position: Tensor
+    num_ahead: int | None = None
 
 
 class EstimateGoal(NamedTuple):
@@ -40,7 +46,12 @@ class Goal(NamedTuple):
 
 
 class Tuned(NamedTuple):
-    """The frozen settings, and the goal's number of pairs or the one that its precision needs."""
+    """The frozen settings, and the goal's number of pairs or the one that its precision needs.
+
+    Attributes:
+        meeting_time: For a chain, that of a typical pair, if most met and nothing was in doubt.
+    """
 
     settings: Settings
     num_pairs: int | None
+    meeting_time: float | None = None

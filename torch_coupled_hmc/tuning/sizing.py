@@ -35,8 +35,16 @@ def size_run(pilot: PilotContext, draft: Draft) -> Tuned:
         draft.settings,
         draft.meetings,
         pilot.goal.num_pairs,
-        usual_pairs=pilot.pairs_that_fit(settings, pilot.effort.num_chains),
+        usual_pairs=pilot.pairs_that_fit(settings, _usual_pairs(pilot)),
     )
+
+
+def _usual_pairs(pilot: PilotContext) -> int:
+    """Return the pairs among which a run's steps are shared, if each then gets enough."""
+    is_batched = pilot.problem.potential.path != "loop"
+    if is_batched and pilot.problem.device.type != "cpu":
+        return thresholds.PAIRS_ON_AN_ACCELERATOR
+    return pilot.effort.num_chains
 
 
 def _for_pairs(pilot: PilotContext, draft: Draft) -> Settings:

@@ -611,6 +611,10 @@ MAX_CORRECTION = 3.0
 # of the budget; and none begins with less than that left.
 MIN_TRIAL_STEPS = 20
 MAX_TRIAL_STEPS = 60
+# Arbitrary: the drop-in trusts a trial's meeting time if at most this share of it is a forecast.
+UNMET_FOR_A_FORECAST = 0.25
+# Derived: the fewest samples that the drop-in shares among chains, in three blocks of 100.
+SAMPLES_WORTH_A_TRIAL = 300
 FRACTION_FOR_A_TRIAL = 0.15
 # Arbitrary: its pairs. So many short trials should fit in the budget, or fewer if pairs are scarce.
 MIN_TRIAL_PAIRS = 16
@@ -753,6 +757,8 @@ MILD_SKEWNESS = 1.0
 # Arbitrary: the fewest pairs of a sized run. It has more once they would average for so many late
 # meeting times each.
 MIN_SIZED_PAIRS = 32
+# Arbitrary: an accelerator is taken to move this many pairs about as fast as it moves one.
+PAIRS_ON_AN_ACCELERATOR = 4096
 MEETING_TIMES_IN_A_SIZED_RUN = 4
 # Arbitrary: with fewer draws, the split r_hat of a chain that mixes well is often over 1.05.
 MIN_SIZED_DRAWS = 16

@@ -32,7 +32,7 @@ _NUM_WALL_POINTS = 2
 _WALL_DISTANCE = 1.25  # from the median, as a multiple of an extreme's
 
 
-class Step(Protocol):
+class AuditedStep(Protocol):
     """A step that is compiled in one piece with a function."""
 
     def audit(self, points: Tensor) -> None:
@@ -66,7 +66,7 @@ class Auditor:
         self._maps = maps
         self._observed = observed
         self._to_observed = to_observed
-        self.steps: Sequence[Step] = ()
+        self.steps: Sequence[AuditedStep] = ()
         self.is_in_burn_in = False
         self._burn_in = Witness()
         self.after_burn_in = Witness()

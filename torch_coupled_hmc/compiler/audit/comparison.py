@@ -25,6 +25,8 @@ _REACH = 50
 _SD_PER_MAD = 1.5
 # Arbitrary multiples of epsilon, by which inputs are scaled to see how far rounding moves outputs.
 _NUDGES = (-9, -2, 3, 7)
+# Arbitrary. The least spread of a step's output, as a share of its size or of 1 if that is less.
+_LEAST_SPREAD = 0.01
 
 
 def tolerance(epsilon: float) -> float:
@@ -109,12 +111,14 @@ def fraction_off(found: Outputs, rerun: Callable[[float], Outputs], epsilon: flo
         nudged = [rerun(1 + count * epsilon) for count in _NUDGES]
         sds = [gaps(torch.stack(others), part).amax(0) for part, *others in zip(expected, *nudged)]
         excess = [
-            part - tolerance(epsilon) * _spread_if_mostly_constant(values)
+            part - tolerance(epsilon) * _least_spread(values)
             for part, values in zip(less_rounding(excess, sds), expected)
         ]
     return max(float((part > 0).float().mean()) for part in excess)
 
 
-def _spread_if_mostly_constant(values: Tensor) -> Tensor:
-    """A probability that is mostly 1 has no robust spread, and its other values still round."""
-    return values.nan_to_num(0, 0, 0).std(0, correction=0).clamp(max=1) * (spread_of(values) == 0)
+def _least_spread(values: Tensor) -> Tensor:
+    """A probability that is mostly, or always nearly, 1 has no robust spread, and still rounds."""
+    finite = values.nan_to_num(0, 0, 0)
+    if_mostly_constant = finite.std(0, correction=0).clamp(max=1) * (spread_of(values) == 0)
+    return if_mostly_constant.maximum(_LEAST_SPREAD * finite.abs().amax(0).clamp(max=1))

@@ -51,25 +51,30 @@ def pure_graph_of(
 
 
 def graph_around(
-    function: Callable[[Tensor], Any], caller: Callable[..., Any], inputs: Sequence[Tensor]
+    functions: Sequence[Callable[..., Any]], caller: Callable[..., Any], inputs: Sequence[Tensor]
 ) -> Graph:
-    """Return the graph of ``caller(function, *inputs)``, which must not write in place.
+    """Return the graph of ``caller(functions, *inputs)``, which must not write in place.
 
-    Each call of `function` becomes a single `opaque` node.
+    Each call of one of the `functions` becomes a single `opaque` node.
     """
     recorder = _Recorder({})
 
-    def call(point: Tensor) -> Any:
+    def call(number: int, *tensors: Tensor, **options: int) -> Any:
         with unwatched():
-            outputs = function(point)
-        recorder.note(recorder.graph.add_call(outputs, opaque, [recorder.node_of(point)]))
+            outputs = functions[number](*tensors, **options)
+        arguments = [number, [recorder.node_of(tensor) for tensor in tensors]]
+        recorder.note(recorder.graph.add_call(outputs, opaque, arguments, options))
         return outputs
 
-    return recorder.record(functools.partial(caller, call), inputs)
+    calls = [functools.partial(call, number) for number in range(len(functions))]
+    return recorder.record(functools.partial(caller, calls), inputs)
 
 
-def opaque(point: Tensor) -> Any:
-    """Mark, as a node's target, a call whose own operations are not in the graph."""
+def opaque(number: int, inputs: Sequence[Tensor], num_steps: int = 1) -> Any:
+    """Mark, as a node's target, a call whose own operations are not in the graph.
+
+    Its inputs have their rows first. Its outputs hold those rows for each of `num_steps` in turn.
+    """
     raise NotImplementedError("It only marks a node.")
 
 

@@ -68,7 +68,8 @@ def compile_directly(
 ) -> tuple[Code, list[Tensor]]:
     """Return the code, and the constants that it takes after the function's own arguments."""
     graph = _trace(function, examples)
-    _check_batch_size_is_free(graph, examples)
+    if not _is_free(_inputs(graph)[0].shape[0]):
+        raise FixedBatchSize("one of its operations fixes the batch size")
     share_exponentials(graph.graph)
     constants = _lift_constants(graph)
     batch_size = _inputs(graph)[0].shape[0].node
@@ -124,17 +125,6 @@ def _trace(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]
 def _is_free(size: Any) -> bool:
     """Return whether `size` is still symbolic, and has not been fixed to a number."""
     return isinstance(size, torch.SymInt) and bool(size.node.expr.free_symbols)
-
-
-def _check_batch_size_is_free(graph: fx.GraphModule, examples: Sequence[Tensor]) -> None:
-    """Raise `FixedBatchSize` if tracing fixed the batch size, or the stride of a batch's slice."""
-    inputs = _inputs(graph)
-    sizes = [inputs[0].shape[0]]
-    for fake, example in zip(inputs, examples):
-        if not example.is_contiguous():
-            sizes.append(fake.stride(0))
-    if not all(_is_free(size) for size in sizes):
-        raise FixedBatchSize("one of its operations fixes the batch size")
 
 
 def _lift_constants(graph: fx.GraphModule) -> list[Tensor]:

@@ -21,6 +21,8 @@ _ADDRESS_DTYPE = torch.int32
 _MAX_ADDRESSES = 2**27
 # Up to this many addresses are looked up one by one, and more by NumPy. The value is arbitrary.
 _MAX_SINGLE_LOOKUPS = 64
+# The kernels whose tables hold addresses.
+READ_BY_TABLE = ("gather", "pick")
 
 
 class Unsupported(Exception):
@@ -48,11 +50,13 @@ class Step:
         size: How many slots the result fills.
         address: The address of the first of those slots.
         operands: The kernel's inputs, of which there are at most three.
-        table: A gather's addresses, or a reduction's targets.
+        table: The addresses that a gather or a pick reads, or a reduction's targets.
         data: The numbers that it loads or multiplies by: contiguous, in float32 or float64.
         inner: The columns of a product's matrix as it is held, the length of each cumulative sum,
-            the number of results of a reduction or a call, or the array that is read or written.
-        columns: The number of columns in the result of a product or a solve.
+            the number of results of a reduction or of one step of a call, a pick's candidates for
+            each element, or the array that is read or written.
+        columns: The number of columns in the result of a product or a solve, or a call's steps.
+        callee: The number of the program that a call runs.
         sources: All the steps whose results this step reads.
     """
 
@@ -65,6 +69,7 @@ class Step:
     data: Tensor | None = None
     inner: int = 0
     columns: int = 0
+    callee: int = 0
     sources: list["Step"] = field(default_factory=list)
 
     @property
@@ -248,10 +253,30 @@ class Assembly:
         )
         return solution.view(right.shape)
 
-    def call(self, point: Tensor, size: int) -> Tensor:
-        """Return the outputs at `point` of the program that this one calls, as `size` elements."""
-        operands = [self._contiguous(point)]
-        return self._emit("call", count=point.numel(), size=size, operands=operands, inner=size)
+    def call(self, callee: int, inputs: Tensor, size: int, num_steps: int) -> Tensor:
+        """Return ``[num_steps, size]``: the first outputs of each step of another program."""
+        results = self._emit(
+            "call",
+            count=inputs.numel(),
+            size=num_steps * size,
+            operands=[self._contiguous(inputs)],
+            inner=size,
+            columns=num_steps,
+            callee=callee,
+        )
+        return results.view(num_steps, size)
+
+    def pick(self, candidates: Tensor, index: Tensor) -> Tensor:
+        """Return the one of `candidates` ``[..., n]`` that `index` ``[...]`` names, or else NaN."""
+        count = index.numel()
+        return self._emit(
+            "pick",
+            count=count,
+            size=count,
+            operands=[self._operand(index)],
+            table=candidates.numpy().ravel(),
+            inner=candidates.shape[-1],
+        )
 
     def read(self, array: int, size: int) -> Tensor:
         """Return the numbers of one of the program's arrays, which are read a tile at a time."""
@@ -306,15 +331,15 @@ class Assembly:
         data: Tensor | None = None,
         inner: int = 0,
         columns: int = 0,
+        callee: int = 0,
     ) -> Tensor:
         """Return the addresses of a step's result, adding the step unless an equal one exists."""
         table_key = None if table is None else _key_of(table)
-        key = (kernel, count, size, tuple(operands), table_key, id(data), inner, columns)
+        key = (kernel, count, size, tuple(operands), table_key, id(data), inner, columns, callee)
         if key not in self._known:
-            if kernel == "gather":
-                sources = self.steps_at(table)
-            else:
-                sources = [operand.source for operand in operands]
+            sources = [operand.source for operand in operands]
+            if kernel in READ_BY_TABLE:
+                sources += self.steps_at(table)
             step = Step(
                 kernel=kernel,
                 count=count,
@@ -325,6 +350,7 @@ class Assembly:
                 data=data,
                 inner=inner,
                 columns=columns,
+                callee=callee,
                 sources=sources,
             )
             self._known[key] = step

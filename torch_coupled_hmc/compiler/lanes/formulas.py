@@ -42,6 +42,15 @@ def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
     return x
 
 
+def _nan_to_num(x: Tensor, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Tensor:
+    if not x.is_floating_point():
+        return x
+    largest = torch.finfo(x.dtype).max
+    finite = x.masked_fill(x != x, 0 if nan is None else nan)
+    finite = finite.masked_fill(x == torch.inf, largest if posinf is None else posinf)
+    return finite.masked_fill(x == -torch.inf, -largest if neginf is None else neginf)
+
+
 def _power(x: Tensor, exponent: float) -> Tensor:
     if exponent == 1:
         return x
@@ -205,6 +214,7 @@ FORMULAS: dict[Any, Callable[..., Any]] = {
     aten.min.default: lambda x: x.amin(),
     aten.min.dim: _min,
     aten.mv: lambda matrix, vector: matrix.mm(vector[:, None])[:, 0],
+    aten.nan_to_num: _nan_to_num,
     aten.pow.Tensor_Scalar: _power,
     aten.prod: _prod,
     aten.reciprocal: lambda x: _like(x, 1.0) / x,

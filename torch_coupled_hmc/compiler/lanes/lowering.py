@@ -50,6 +50,8 @@ _MIN_PRODUCT_ROWS = 4
 # A divisor that serves this many elements is inverted once, since a division takes as long as
 # sixteen products. The exact value is arbitrary.
 _MIN_DIVISOR_USES = 8
+# An arbitrary limit on the candidates of all elements of one pick, each of which takes four bytes.
+_MAX_PICKED = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +150,7 @@ class _Lowering:
                 results, position = args
                 known[node] = results[position]
             elif node.target is opaque:
-                addresses = self.assembly.call(args[0].addresses, _num_elements(value))
-                known[node] = _split_like(addresses, value)
+                known[node] = self._call_program(value, *args, **kwargs)
             elif among_arguments(Slots, args, kwargs):
                 known[node] = self._call(node.target, args, kwargs, value)
             else:
@@ -161,6 +162,17 @@ class _Lowering:
         if isinstance(operand, Slots):
             return operand.addresses
         return self.assembly.constant(operand)
+
+    def _call_program(
+        self, values: Sequence[Tensor], callee: int, inputs: Sequence[Any], num_steps: int = 1
+    ) -> list[Slots]:
+        """Lower an `opaque` node, as one call for each row of its inputs."""
+        num_rows = len(_value(inputs[0]))
+        rows = torch.cat([self.addresses_of(part).reshape(num_rows, -1) for part in inputs], 1)
+        sizes = [value.numel() // (num_steps * num_rows) for value in values]
+        results = [self.assembly.call(callee, row, sum(sizes), num_steps) for row in rows]
+        parts = torch.stack(results, 1).split(sizes, 2)
+        return [Slots(part.reshape(value.shape), value) for part, value in zip(parts, values)]
 
     def _call(self, op: Any, args: Any, kwargs: Any, value: Any) -> Any:
         """Lower one operation, and return `Slots` for its result, or a list of them."""
@@ -199,6 +211,8 @@ class _Lowering:
         """Lower one operation in the first way that applies, and return its results' addresses."""
         packet = op.overloadpacket
         given = arguments_by_name(op, args, kwargs)
+        if _is_a_pick(op, given, value):
+            return self._pick(op, given, value)
         formula = _formula_for(op, given, value)
         if op in SHAPE_ONLY:
             return self.addresses_of(value)
@@ -284,6 +298,17 @@ class _Lowering:
             # The addresses may have other strides than the values, which `view` would refuse.
             return arguments["self"].reshape(arguments["size"])
         return call_by_name(op, arguments)
+
+    def _pick(self, op: Any, given: dict[str, Any], value: Tensor) -> Tensor:
+        """Lower a `gather` or an `index_select` whose index depends on the point."""
+        dim = given["dim"] % value.ndim
+        index = given["index"].addresses
+        if op is aten.index_select.default:
+            index = index.reshape(-1, *[1] * (value.ndim - 1 - dim))
+        lines = given["self"].addresses.unsqueeze(-1).transpose(dim, -1)
+        used_part = tuple(slice(size) for size in value.shape)  # a gather's source may be larger
+        candidates = lines[used_part].expand(*value.shape, -1)
+        return self.assembly.pick(candidates, index.expand(value.shape))
 
     def _convert(self, given: dict[str, Any], value: Tensor) -> Tensor:
         """Lower a change of dtype. Slots always hold float64, so it can only round the values."""
@@ -412,6 +437,21 @@ class _Lowering:
         if not given["left"]:
             solved = solved.mT
         return solved
+
+
+def _is_a_pick(op: Any, given: dict[str, Any], value: Any) -> bool:
+    """Return whether the point decides which of its own values `op` takes.
+
+    A gather of one element from each line is left to `BY_COMPARISON`, which uses whole vectors.
+    """
+    if op not in (aten.gather.default, aten.index_select.default):
+        return False
+    if not (isinstance(given["self"], Slots) and isinstance(given["index"], Slots)):
+        return False
+    if not (value.ndim and value.numel() and given["self"].value.ndim == value.ndim):
+        return False
+    takes_several = op is aten.index_select.default or value.shape[given["dim"]] > 1
+    return takes_several and value.numel() * given["self"].value.shape[given["dim"]] <= _MAX_PICKED
 
 
 def _formula_for(op: Any, given: dict[str, Any], value: Any) -> Callable[..., Any] | None:

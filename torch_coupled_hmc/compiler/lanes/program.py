@@ -49,14 +49,16 @@ class LaneProgram:
     The constructor raises `Unsupported` if lanes cannot run the graph.
 
     Args:
-        callee: What the graph's `opaque` nodes stand for.
+        callees: What the graph's `opaque` nodes stand for, by their numbers.
         num_carried: How many of the last outputs become the first inputs of the next step.
+        num_renewed: How many of the last inputs hold the rows of every step in turn.
         streams: Whether to move long inputs and outputs a tile at a time. It is then for one step.
 
     Attributes:
         address: Where the `Program` that kernels.cpp reads lies in memory.
-        num_slots: The slots that one thread needs, including those of the callee.
+        num_slots: The slots that one thread needs, including those of the callees.
         work: A measure of the time that one step takes.
+        output_shapes: Those of the graph's outputs, without the carried ones.
         has_float32_products: Whether some of its arithmetic is not in float64.
     """
 
@@ -64,8 +66,9 @@ class LaneProgram:
     def __init__(
         self,
         graph: Graph,
-        callee: "LaneProgram | None" = None,
+        callees: Sequence["LaneProgram"] = (),
         num_carried: int = 0,
+        num_renewed: int = 0,
         streams: bool = False,
     ) -> None:
         native = kernels()
@@ -75,9 +78,8 @@ class LaneProgram:
         output_addresses = np.concatenate([result.addresses.numpy().ravel() for result in results])
         scheduled = schedule(assembly, output_addresses, native.names)
 
-        self.num_slots: int = scheduled.num_slots
-        if callee is not None:
-            self.num_slots += callee.num_slots
+        borrowed_slots = max((callee.num_slots for callee in callees), default=0)
+        self.num_slots: int = scheduled.num_slots + borrowed_slots
         if self.num_slots > _MAX_SLOTS:
             raise Unsupported(
                 f"it needs memory for {self.num_slots:,} numbers in each row, "
@@ -87,12 +89,13 @@ class LaneProgram:
         inputs = [node.value for node in graph.inputs]
         outputs = [result.value for result in results[: len(results) - num_carried]]
         self._num_inputs = len(inputs)
+        self._first_renewed = len(inputs) - num_renewed
         self._sizes = [tensor.numel() for tensor in inputs + outputs]
-        self._output_shapes = [output.shape for output in outputs]
+        self.output_shapes = [output.shape for output in outputs]
         self._output_dtypes = [output.dtype for output in outputs]
         self._work_function = native.library.work
         self._pointer_array = ctypes.c_void_p * len(self._sizes)
-        self._callee = callee
+        self._callees = callees
         self._data = np.array(
             [(each.data_ptr(), each.dtype is torch.float32) for each in scheduled.data], np.uint64
         )
@@ -100,9 +103,8 @@ class LaneProgram:
         self.address: int = self._pack(scheduled, num_carried, streams)
         self.has_float32_products: bool = assembly.has_float32_products
 
-        self.work: float = _work_of(scheduled) + sum(self._sizes)
-        if callee is not None:
-            self.work += callee.work
+        is_call = scheduled.field("kernel") == native.names.index("call")
+        self.work: float = _work_of(scheduled, is_call, callees) + sum(self._sizes)
         self._steps_per_round = max(1, int(_WORK_IN_A_ROUND / self.work))
 
     @property
@@ -113,23 +115,26 @@ class LaneProgram:
     def _pack(self, scheduled: Schedule, num_carried: int, streams: bool) -> int:
         """Lay out a `Program` as kernels.cpp declares it, and return its address."""
         sizes = np.array(self._sizes, np.int32)
+        callees = np.array([callee.address for callee in self._callees], np.uint64)
         fields = {
             "instructions": scheduled.instructions.ctypes.data,
             "loops": scheduled.loops.ctypes.data,
             "tables": scheduled.tables.ctypes.data,
             "data": self._data.ctypes.data,
             "sizes": sizes.ctypes.data,
-            "callee": 0 if self._callee is None else self._callee.address,
+            "callees": callees.ctypes.data,
             "num_loops": len(scheduled.loops),
             "num_inputs": 0 if streams else self._num_inputs,
-            "num_outputs": 0 if streams else len(self._output_shapes),
+            "num_outputs": 0 if streams else len(self.output_shapes),
+            "first_carried": sum(self._sizes[self._num_inputs :]),
             "num_carried": sum(self._sizes[:num_carried]),  # in elements
+            "first_renewed": self._first_renewed,
             "num_slots": self.num_slots,
             "num_own_slots": scheduled.num_slots,
         }
         record = np.array(list(fields.values()), np.uint64)
         # The kernels get only pointers, so everything that is pointed to must be kept alive.
-        self._kept_alive = (record, scheduled, sizes)
+        self._kept_alive = (record, scheduled, sizes, callees)
         return record.ctypes.data
 
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -139,6 +144,17 @@ class LaneProgram:
             for output, dtype in zip(self._one_step(inputs), self._output_dtypes)
         ]
         return tuple(converted)
+
+    def steps(self, inputs: Sequence[Tensor], num_steps: int) -> list[Tensor]:
+        """Return the outputs of a graph that was recorded on a batch of one row.
+
+        Each holds the rows of every step in turn, in the dtype of the inputs.
+        """
+        first = inputs[0]
+        num_rows = num_steps * first.shape[0]
+        outputs = [first.new_empty((num_rows, *shape[1:])) for shape in self.output_shapes]
+        self.run(inputs, outputs, num_steps)
+        return outputs
 
     def unrounded(self, points: Tensor) -> tuple[Tensor, ...]:
         """Return the outputs of one step as a calling program gets them: in float64."""
@@ -150,7 +166,7 @@ class LaneProgram:
     def _one_step(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         first = inputs[0]
         num_rows = first.shape[0]
-        outputs = [first.new_empty((num_rows, *shape)) for shape in self._output_shapes]
+        outputs = [first.new_empty((num_rows, *shape)) for shape in self.output_shapes]
         self.run(inputs, outputs, 1)
         return outputs
 
@@ -197,7 +213,7 @@ class LaneProgram:
         assert arrays[0] is not None
         dtype = arrays[0].dtype
         for position, (array, row_size) in enumerate(zip(arrays, self._sizes, strict=True)):
-            array_rows = num_rows if position < self._num_inputs else num_rows * num_steps
+            array_rows = num_rows if position < self._first_renewed else num_rows * num_steps
             fits = array is None or (
                 array.numel() == array_rows * row_size
                 and array.dtype is dtype
@@ -211,8 +227,8 @@ class LaneProgram:
         """Find the user's tensors again. Sending one to another process moves its memory."""
         for place, tensor in self._borrowed:
             self._data[place, 0] = tensor.data_ptr()
-        if self._callee is not None:
-            self._callee._follow_data()
+        for callee in self._callees:
+            callee._follow_data()
 
     def _num_workers(self, num_blocks: int, num_steps: int) -> int:
         worthwhile = threads.num_worthwhile(num_blocks * num_steps * self.work)
@@ -222,9 +238,11 @@ class LaneProgram:
         return max(1, min(torch.get_num_threads(), num_blocks, worthwhile, affordable))
 
 
-def _work_of(scheduled: Schedule) -> float:
+def _work_of(scheduled: Schedule, is_call: np.ndarray, callees: Sequence[LaneProgram]) -> float:
     """Return the work of one pass through the instructions, counted in slots."""
     count = scheduled.field("count").astype(float)
-    num_terms = scheduled.field("inner").astype(float) * scheduled.field("columns")
+    columns = scheduled.field("columns")
+    num_terms = scheduled.field("inner").astype(float) * columns * ~is_call
     work = _WORK_IN_A_CALL + count * (1 + num_terms * _WORK_IN_A_TERM)
-    return float(work.sum())
+    calls = zip(scheduled.field("table")[is_call], columns[is_call])
+    return float(work.sum() + sum(callees[number].work * num_steps for number, num_steps in calls))

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .assembly import Assembly, Operand, Step
+from .assembly import READ_BY_TABLE, Assembly, Operand, Step
 
 # The elements in a tile. The exact value is arbitrary, but a loop's tiles should stay in cache.
 TILE = 32  # as in slots.h
 # A tile that no step can exceed, for the steps that run whole.
 _UNLIMITED_TILE = 2**30
-_NEVER_TILED = ("point", "cumsum", "product", "pair_rows", "cholesky", "solve", "call")
+_NEVER_TILED = ("point", "cumsum", "product", "pair_rows", "cholesky", "solve", "call", "pick")
 _REDUCTIONS = ("total", "sum", "amax", "transposed_data_product")
 # Each tile of these reads the whole of their operand.
 _READ_ALL = ("data_product",)
@@ -250,15 +250,17 @@ class _Encoder:
         return fields + unused_inputs
 
     def _add_table(self, step: Step) -> int:
-        """Add the step's table or its data to the program's, and return its place there."""
+        """Return the place of the step's table, data or callee, after adding what is new."""
         if step.data is not None:
             if step.borrows_data:
                 self.borrowed.append(len(self.data))
             self.data.append(step.data)
             return len(self.data) - 1
+        if step.kernel == "call":
+            return step.callee
         if step.table is None:
             return 0
-        if step.kernel == "gather":
+        if step.kernel in READ_BY_TABLE:
             return self.tables.add(self._slots_at(step.table))
         return self.tables.add(step.table)
 

@@ -25,6 +25,7 @@ from ..internals import (
     vmap_never_loops,
 )
 from ..large_values import Forgetter, exact_value
+from .summing import summing_tables
 
 # Like pointwise operations, these take a leading dimension of rows as they are.
 _BROADCASTING = {
@@ -37,6 +38,12 @@ _BROADCASTING = {
     aten.softplus_backward,
     aten.tril,
     aten.triu,
+}
+# The gradients of indexing, each with the name of its terms.
+_SCATTERED_SUMS = {
+    aten.index_add.default: "source",
+    aten.index_put.default: "values",
+    aten.scatter_add.default: "src",
 }
 # These take a leading dimension of rows once their `dim` arguments are shifted past it.
 _ALONG_DIMENSIONS = {
@@ -161,6 +168,8 @@ class _Builder:
 
     def _translations(self, node: Node) -> Iterator[Callable[[], Node | None]]:
         """Yield the ways to translate `node`, from the fastest to the slowest."""
+        if node.target in _SCATTERED_SUMS and _sorts_to_scatter(node.value.device):
+            yield lambda: self._by_tables(node)
         yield lambda: self._directly(node)
         yield lambda: self._mapped(node, node.target, torch.vmap)
         decomposition = decomposition_of(node.target)
@@ -294,6 +303,23 @@ class _Builder:
             addend = self.emit(torch.flatten, addend, 1, index.value.ndim)
         return self.emit(torch.index_add, target, 1, flat_index, addend)
 
+    def _by_tables(self, node: Node) -> Node | None:
+        """Translate a scattered sum whose index is data, as `summing_tables` describes."""
+        given = arguments_by_name(node.target, node.args, node.kwargs)
+        terms = given[_SCATTERED_SUMS[node.target]]
+        targets = _targets_of(node, given)
+        if targets is None or targets.shape != terms.value.shape or not targets.numel():
+            return None
+        sums = self.emit(torch.reshape, self._batched(terms), [self.num_rows, targets.numel()])
+        for table in summing_tables(targets.flatten().cpu().numpy(), node.value.numel()):
+            index = self.graph.add_constant(torch.from_numpy(table.ravel()).to(targets.device))
+            padded = self.emit(aten.constant_pad_nd.default, sums, [0, 1])
+            looked_up = self.emit(torch.index_select, padded, 1, index)
+            by_sum = self.emit(torch.reshape, looked_up, [self.num_rows, *table.shape])
+            sums = self.emit(torch.sum, by_sum, [2])
+        sums = self.emit(torch.reshape, sums, [self.num_rows, *node.value.shape])
+        return self.emit(torch.add, self.translated[given["self"]], sums)
+
     def _by_one_solve(self, node: Node) -> Node | None:
         """Translate a triangular solve by a data matrix into one solve for all rows.
 
@@ -328,6 +354,27 @@ class _Builder:
         in_dims = tuple(0 if _varies(operand) else None for operand in operands)
         new_operands = [self.translated[operand] for operand in operands]
         return self.emit(mapper(call, in_dims), *new_operands)
+
+
+def _sorts_to_scatter(device: torch.device) -> bool:
+    return device.type != "cpu"
+
+
+def _targets_of(node: Node, given: dict[str, Any]) -> Tensor | None:
+    """Return the element to which each term of a scattered sum is added, if data decide that."""
+    indices = given["indices"] if "indices" in given else [given["index"]]
+    if (
+        any(map(_varies, indices))
+        or not given.get("accumulate", True)
+        or given.get("alpha", 1) != 1
+    ):
+        return None
+    values = [None if index is None else exact_value(index) for index in indices]
+    places = torch.arange(node.value.numel(), device=node.value.device).view(node.value.shape)
+    if node.target is aten.index_put.default:
+        return aten.index(places, values)
+    select = aten.gather if node.target is aten.scatter_add.default else aten.index_select
+    return select(places, given["dim"], values[0])
 
 
 def _shifted_past_rows(dim: Any) -> int:

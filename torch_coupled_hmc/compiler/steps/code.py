@@ -15,8 +15,6 @@ Arguments = Sequence[Any]
 # Arbitrary: the rows that are kept as an example, and the most that an audit compares.
 _TEMPLATE_ROWS = 7
 _MAX_AUDITED_ROWS = 67
-# A tensor of this rank is a trajectory's, ``[K, B, d]``.
-_TRAJECTORY_RANK = 3
 
 
 def flatten(arguments: Arguments) -> list[Tensor]:
@@ -49,27 +47,13 @@ class StepCode:
 
     Args:
         program: The step's source and data. Its function may take records.
-        axes: Where each tensor has its rows. The first must have them in front.
         longest_loop: As `compile_for_any_rows` takes it.
-        takes_slices: Whether a trajectory's tensor may be a slice of a larger batch. All others
-            must be contiguous.
 
     Attributes:
         template: A few rows of the arguments.
-        num_calls: For callers, which count them to know when to audit.
     """
 
-    def __init__(
-        self,
-        program: TensorProgram,
-        arguments: Arguments,
-        axes: list[int],
-        longest_loop: float,
-        takes_slices: bool = False,
-    ) -> None:
-        self._axes = axes
-        self._takes_slices = takes_slices
-        self.num_calls = 0
+    def __init__(self, program: TensorProgram, arguments: Arguments, longest_loop: float) -> None:
         template = self.resized(arguments, _TEMPLATE_ROWS)
         self.template = template
         self._outcome = program.function(*self.resized(template, _TEMPLATE_ROWS))
@@ -86,18 +70,14 @@ class StepCode:
         return rebuild(self._outcome, iter(self._run(*flat)))
 
     def resized(self, arguments: Arguments, count: int) -> Arguments:
-        """Return copies of the arguments with `count` rows, laid out as the code expects."""
-        parts = []
-        for tensor, axis in zip(flatten(arguments), self._axes):
-            is_slice = self._takes_slices and tensor.ndim == _TRAJECTORY_RANK
-            size = count + 1 if is_slice else count
-            rows = torch.arange(size, device=tensor.device) % tensor.shape[axis]
-            parts.append(tensor.index_select(axis, rows).narrow(axis, 0, count))
+        """Return contiguous copies of the arguments, with `count` rows."""
+        parts = [
+            tensor[torch.arange(count, device=tensor.device) % len(tensor)].contiguous()
+            for tensor in flatten(arguments)
+        ]
         return rebuild(tuple(arguments), iter(parts))
 
-    def audit(
-        self, step: Callable[..., Any], arguments: Arguments, epsilon: float, tolerated: float
-    ) -> None:
+    def audit(self, step: Callable[..., Any], arguments: Arguments, epsilon: float) -> None:
         """Raise `Disagreement` if the uncompiled `step` returns or writes other values."""
         num_rows = min(len(flatten(arguments)[0]), _MAX_AUDITED_ROWS)
 
@@ -106,8 +86,7 @@ class StepCode:
             for part in filter(torch.is_floating_point, flatten(given)):
                 part.mul_(factor)
             returned = tensors(run(*given))
-            written = [part for part in flatten(given) if part.ndim < _TRAJECTORY_RANK]
-            return [part.double() for part in returned + written]
+            return [part.double() for part in returned + flatten(given)]
 
         found = outcome(lambda *given: self(flatten(given)), 1)
-        check_step(found, lambda factor: outcome(step, factor), epsilon, tolerated)
+        check_step(found, lambda factor: outcome(step, factor), epsilon, tolerated=0)

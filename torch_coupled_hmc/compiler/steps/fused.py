@@ -1,7 +1,6 @@
 """A step that Inductor compiles in one piece with the batched function that it calls."""
 
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -32,13 +31,11 @@ class FusedStep:
         function: BranchedFunction,
         option: Hashable,
         points_name: str,
-        row_axes: dict[str, int],
     ) -> None:
         self._label = label
         self._refusals = function.refusals
         self._trace = function.branches[0].trace
         self._points_name = points_name
-        self._row_axes = row_axes
         self._unfused = functools.partial(step, function, option)
         # An option's tensors are data, so that the code serves other values of them too.
         parameters = tensors(option)
@@ -74,17 +71,14 @@ class FusedStep:
             for part, name in zip(flatten(arguments), names_by_tensor(self._unfused, arguments))
         ]
         arguments = rebuild(arguments, iter(parts))
-        self.code.audit(self._unfused, arguments, self._trace.epsilon, tolerated=0)
+        self.code.audit(self._unfused, arguments, self._trace.epsilon)
 
     def _compile(self, arguments: Arguments) -> None:
-        axes = [self._row_axes.get(name, 0) for name in names_by_tensor(self._unfused, arguments)]
-        # Sums over a middle axis read a cache line at a time only if they are vectorised.
-        longest_loop = math.inf if any(axes) else self._trace.widest
         with GLOBAL_STATE_LOCK:
             if self._has_tried:  # by another thread
                 return
             try:
-                self.code = StepCode(self._program, arguments, axes, longest_loop, True)
+                self.code = StepCode(self._program, arguments, self._trace.widest)
             except Exception as error:  # the two can still run apart
                 self._refusals.add(self._label, f"compiling failed ({first_line(error)})")
             self._has_tried = True

@@ -4,9 +4,11 @@ Whether to do so is the caller's decision. Where it cannot be done, the reason i
 function's refusals.
 """
 
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
+from ...exceptions import SlowPathWarning, first_line
 from ...global_state import GLOBAL_STATE_LOCK
 from ..backends import Code
 from ..branches import BranchedFunction
@@ -15,6 +17,7 @@ from .fused import FusedStep
 from .scan import Examples, Scan
 
 Made = TypeVar("Made", FusedStep, Scan)
+Outer = TypeVar("Outer")
 
 
 def fuse(
@@ -23,7 +26,6 @@ def fuse(
     function: BranchedFunction,
     option: Hashable,
     points_name: str,
-    **row_axes: int,
 ) -> FusedStep | None:
     """Return ``step(function, option, ...)`` as Inductor's code, or None if it cannot be.
 
@@ -37,7 +39,7 @@ def fuse(
         step,
         function,
         option,
-        lambda: FusedStep(label, step, function, option, points_name, row_axes),
+        lambda: FusedStep(label, step, function, option, points_name),
     )
 
 
@@ -51,6 +53,26 @@ def scan(
     """Return a `Scan` of a function that is in lanes, or None if the step cannot go there too."""
     made = _cached(label, step, function, option, lambda: Scan(step, function, option, examples))
     return None if made is None else made.audited_on(examples)
+
+
+def attempt(label: str, function: BranchedFunction, make: Callable[[], Outer]) -> Outer | None:
+    """Return ``make()``, or else None, with the reason among the function's refusals."""
+    try:
+        made = make()
+    except Unsupported as error:
+        function.refusals.add(label, str(error))
+        return None
+    except Exception as error:  # the parts can still run apart
+        function.refusals.add(label, f"compiling failed ({first_line(error)})")
+        warnings.warn(
+            f"Part of each step runs uncompiled, because compiling failed ({first_line(error)}). "
+            "The answer is not affected.",
+            SlowPathWarning,
+            stacklevel=2,
+        )
+        return None
+    function.refusals.withdraw(label)
+    return made
 
 
 class _Entry(NamedTuple):

@@ -43,15 +43,15 @@ class Scan:
         self._trace = branch.trace
         self._callee = branch.lanes
 
-        def caller(call: Callable[[Tensor], Any], *inputs: Tensor) -> Any:
+        def caller(calls: Sequence[Callable[..., Any]], *inputs: Tensor) -> Any:
             def at_stored_points(points: Tensor) -> tuple[Tensor, ...]:
                 # Lanes hold more digits than float32, which the stored point will not have.
-                return branch.trace.outputs_from(call(points.double().to(points.dtype)))
+                return branch.trace.outputs_from(calls[0](points.double().to(points.dtype)))
 
             return step(at_stored_points, option, *inputs)
 
-        graph = graph_around(self._callee, caller, examples(function.probes[:1]))
-        self._program = LaneProgram(graph, self._callee, num_carried=len(graph.outputs[1]))
+        graph = graph_around([self._callee], caller, examples(function.probes[:1]))
+        self.program = LaneProgram(graph, [self._callee], num_carried=len(graph.outputs[1]))
 
     def audited_on(self, examples: Examples) -> "Scan":
         """Return a copy that shares the program, and takes other examples for its audits."""
@@ -69,7 +69,7 @@ class Scan:
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor | None], num_steps: int
     ) -> None:
         """Fill the `outputs` that are given. Each must be contiguous, with the steps first."""
-        self._program.run(inputs, outputs, num_steps)
+        self.program.run(inputs, outputs, num_steps)
 
     def audit(self, points: Tensor) -> None:
         """Raise `Disagreement` if it is wrong from these points."""
@@ -83,7 +83,7 @@ class Scan:
             # A common factor would leave the difference of two close coordinates as it is.
             inputs = self._examples(points + (factor - 1) * unevenness * points)
             # Nudged runs measure rounding, which must include that of a metric's float32 products.
-            is_narrow = factor != 1 and self._program.has_float32_products
+            is_narrow = factor != 1 and self.program.has_float32_products
             return self._step_by_step(inputs, torch.float32 if is_narrow else torch.float64)
 
         found = [torch.empty_like(part) for part in step_by_step(1)]

@@ -39,7 +39,7 @@
 #define OTHERS(X)                                                                         \
   X(load, ) X(gather, ) X(total, ) X(sum, ) X(amax, ) X(cumsum, ) X(product, )            \
   X(data_product, ) X(transposed_data_product, ) X(pair_rows, ) X(cholesky, ) X(solve, )  \
-  X(read, ) X(write, ) X(call, )
+  X(read, ) X(write, ) X(call, ) X(pick, )
 
 #define ENUMERATE(name, _) op_##name,
 enum { OF_VECTORS(ENUMERATE) OF_NUMBERS(ENUMERATE) OTHERS(ENUMERATE) };
@@ -49,7 +49,7 @@ EXPORT const char* kernel_names() { return OF_VECTORS(SPELL) OF_NUMBERS(SPELL) O
 // scheduling.py and program.py fill these structs field by field, and must change with them.
 // Element i of the tile that begins at `start` is slot `base + start * advance + i * stride`.
 struct Operand { int32_t base, stride, advance; };
-// `table` is a place in the program's `tables`, or the number of one of its `data`.
+// `table` is a place in the program's `tables`, or the number of one of its `data` or `callees`.
 struct Instruction { int32_t kernel, count, table, inner, columns; Operand out, in[3]; };
 // Its instructions all finish one tile of their elements before any begins the next.
 struct Loop { int32_t begin, end, count, tile; };
@@ -60,13 +60,21 @@ struct Program {
   const int32_t* tables;
   const Data* data;
   const int32_t* sizes;  // of the inputs, which take the first slots, and then of the outputs
-  const Program* callee;
+  const Program* const* callees;
   // The first tables list the slots of the outputs, and then of the inputs' next values. A program
   // that reads and writes by its own instructions has none of either.
-  int64_t num_loops, num_inputs, num_outputs, num_carried, num_slots, num_own_slots;
+  int64_t num_loops, num_inputs, num_outputs, first_carried, num_carried;
+  int64_t first_renewed;  // the inputs from this one on have new rows for each step
+  int64_t num_slots, num_own_slots;
 };
 
 static void evaluate(const Program& program, const Block& block, Slot* slots);
+
+// Gives the first inputs their values for the next step.
+static void carry(const Program& program, Slot* slots) {
+  const int32_t* table = program.tables + program.first_carried;
+  for (int64_t i = 0; i < program.num_carried; i++) copy(slots[i], slots[table[i]]);
+}
 
 // Products with float32 data of so many columns are in float32. As in matrices.py.
 constexpr int MIN_FLOAT32_COLUMNS = 24;
@@ -179,11 +187,22 @@ static INLINE void execute(const Program& program, const Block& block, const Ins
     case op_write:
       block.write([=](int64_t i) { return pa + i * sa; }, step.inner, step.count, start, count);
       break;
-    case op_call: {
+    case op_pick:  // each lane takes its own one of `inner` candidates
+      EACH for (int lane = 0; lane < LANES; lane++) {
+        const double at = pa[i * sa][lane];
+        out[i][lane] = at >= 0 && at < step.inner ? slots[table[i * step.inner + (int)at]][lane]
+                                                  : __builtin_nan("");
+      }
+      break;
+    case op_call: {  // takes `columns` steps, and keeps the first `inner` results of each
+      const Program& callee = *program.callees[step.table];
       Slot* inner = slots + program.num_own_slots;
       EACH copy(inner[i], pa[i]);
-      evaluate(*program.callee, block, inner);
-      for (int i = 0; i < step.inner; i++) copy(out[i], inner[program.callee->tables[i]]);
+      for (int64_t n = 0; n < step.columns; n++) {
+        if (n) carry(callee, inner);
+        evaluate(callee, block, inner);
+        for (int i = 0; i < step.inner; i++) copy(out[n * step.inner + i], inner[callee.tables[i]]);
+      }
     }
   }
 }
@@ -198,10 +217,11 @@ static void evaluate(const Program& program, const Block& block, Slot* slots) {
       }
 }
 
-// So many steps of a program on so many rows, shared among workers. As in jobs.py.
+// So many steps of a program on so many rows, shared among workers. As in program.py.
 struct Job {
   const Program* program;
-  // The inputs [num_rows, size] and the outputs [num_steps, num_rows, size], which may be null.
+  // The inputs [num_rows, size], and then the renewed inputs and the outputs, which are
+  // [num_steps, num_rows, size]. An output may be null.
   void* const* arrays;
   Slot* memory;  // for each worker, a slot for its Place and then `num_slots`
   int64_t is_float32, num_rows, num_steps, num_workers;
@@ -220,20 +240,19 @@ static int64_t fetch_and_add(int64_t& counter, int64_t amount) {
 static void take_step(const Job& job, const Place& place, Slot* slots) {
   const Program& program = *job.program;
   const int used = place.end - place.row < LANES ? place.end - place.row : LANES;
-  Block block{job.arrays, job.is_float32 != 0, place.row, used};
+  const Block block{job.arrays, job.is_float32 != 0, place.row + place.step * job.num_rows, used};
   const int32_t* sizes = program.sizes;
-  if (place.step == 0)
-    for (int64_t at = 0, slot = 0; at < program.num_inputs; slot += sizes[at++])
+  for (int64_t at = 0, slot = 0; at < program.num_inputs; slot += sizes[at++])
+    if (place.step == 0 || at >= program.first_renewed)
       block.read(slots + slot, at, sizes[at], 0, sizes[at]);
   evaluate(program, block, slots);
-  block.row += place.step * job.num_rows;
   const int32_t* table = program.tables;
   for (int64_t at = program.num_inputs; at < program.num_inputs + program.num_outputs; at++) {
     auto slot = [=](int64_t i) { return slots + table[i]; };
     if (job.arrays[at]) block.write(slot, at, sizes[at], 0, sizes[at]);
     table += sizes[at];
   }
-  for (int64_t i = 0; i < program.num_carried; i++) copy(slots[i], slots[table[i]]);
+  carry(program, slots);
 }
 
 // Takes one worker's steps for a round, and returns whether it has run out of rows.

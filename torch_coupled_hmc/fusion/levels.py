@@ -5,35 +5,38 @@ Every run, pilot and drop-in chain asks here, so that all obey a failed audit.
 
 import functools
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from .compiler import FusedStep, compiling, cost, fuse, scan
-from .dynamics.leapfrog import (
+from ..compiler import AuditedStep, BatchedFunction, attempt, cost, fuse, scan
+from ..dynamics.leapfrog import (
     advance,
     advance_counting,
     advance_two_stages,
     advance_two_stages_counting,
 )
-from .dynamics.metric import Metric
-from .dynamics.trajectory import Dynamics, FusedLeapfrog
-from .estimation.averaging import Averaging, trajectory_sums
-from .global_state import GLOBAL_STATE_LOCK
-from .potentials.chart import Chart
-from .potentials.potential import Potential
-from .problem.limits import FAILED_AUDIT
-from .problem.problem import Problem
-from .transitions.move import HamiltonianMove
+from ..dynamics.metric import Metric
+from ..dynamics.trajectory import Dynamics, FusedLeapfrog
+from ..estimation.pairs import Step
+from ..potentials.potential import Potential
+from ..problem.limits import FAILED_AUDIT
+from ..problem.problem import Problem
+from ..transitions.move import HamiltonianMove
+from ..transitions.transition import Transition
+from .by_inductor import TransitionByInductor
+from .in_lanes import TransitionInLanes
+from .pure import is_pure_alone
 
 # Code for a GPU may index with 32 bits.
 _MAX_ELEMENTS = 2**31
+# Arbitrary: the numbers in a trajectory, for which each thread of lanes takes about 100 MiB.
+_MAX_ELEMENTS_IN_LANES = 2**18
 # Arbitrary: audits start from extreme points, where the tuned step size may be unstable.
 _LONGEST_EXAMPLE_STEP = 0.01
 _FUSED_LEAPFROG = "fused leapfrog steps"
-_COMPILED_TRANSITION = "a compiled transition"
+_WHOLE = "whole transitions"
 
 
 class Fusion(IntEnum):
@@ -42,7 +45,7 @@ class Fusion(IntEnum):
     NONE = 0
     IN_LANES = 1  # a whole trajectory in one call, which takes milliseconds to prepare
     LEAPFROG = 2  # each leapfrog step by Inductor, if that has compiled the potential
-    TRANSITION = 3  # also the choice of a point, the meeting move and the sums of h, by Inductor
+    TRANSITION = 3  # also the momentum, the choice of a point, the meeting move and the mean of h
 
 
 def may_fuse(problem: Problem, move: HamiltonianMove) -> bool:
@@ -67,32 +70,36 @@ def for_run(problem: Problem, move: HamiltonianMove) -> Fusion:
     return Fusion.LEAPFROG if may_fuse(problem, move) else Fusion.NONE
 
 
-def for_averaging(
+def for_many_steps(
     problem: Problem,
     move: HamiltonianMove,
     potential: Potential,
     num_steps: int,
-    horizon: int,
-    shard_sizes: Sequence[int],
+    num_transitions: int,
+    batch_sizes: Sequence[int],
 ) -> Fusion:
-    """Return the level for shards that average up to `horizon`, with `num_steps` at a time."""
+    """Return the level for batches that take so many transitions, of `num_steps` each."""
     level = for_run(problem, move)
+    batched = potential.batched
     if not (level and move.capabilities.has_fixed_shapes and potential.path == "compiled"):
         return level
     elements = (num_steps + 1) * problem.dimension
-    if 2 * max(shard_sizes) * elements >= _MAX_ELEMENTS:
+    most = _MAX_ELEMENTS_IN_LANES if batched.is_in_lanes else _MAX_ELEMENTS / (2 * max(batch_sizes))
+    if elements >= most:
+        batched.refusals.add(_WHOLE, "its trajectories are too large")
         return level
     if problem.recipe.jit_compile:  # however short the run
-        pays = not cost.dwarfs_a_transition(potential.batched)
+        is_slow_to_make = problem.device.type == "cpu" and not batched.is_in_lanes
+        pays = not (is_slow_to_make and cost.dwarfs_a_transition(batched))
     else:
-        pays = cost.compiling_transitions_pays(
-            horizon, len(shard_sizes), elements * sum(shard_sizes)
-        )
+        num_calls = num_transitions * len(batch_sizes)
+        pays = cost.compiling_transitions_pays(batched, num_calls, max(batch_sizes), elements)
     if not pays:
-        potential.batched.refusals.add(_COMPILED_TRANSITION, "that would not repay compiling")
+        batched.refusals.add(_WHOLE, "that would not repay compiling")
         return level
-    has_compiler = problem.potential.batched.chooser.check_for_a_compiler(_COMPILED_TRANSITION)
-    return Fusion.TRANSITION if has_compiler else level
+    if batched.is_in_lanes or problem.potential.batched.chooser.check_for_a_compiler(_WHOLE):
+        return Fusion.TRANSITION
+    return level
 
 
 def dynamics_at(
@@ -116,25 +123,47 @@ def dynamics_at(
     return Dynamics(potential, metric, fused, num_stages)
 
 
-def sums_at(
-    level: Fusion, problem: Problem, chart: Chart, averaging: Averaging, num_steps: int
-) -> FusedStep | None:
-    """Compile h if the level asks for that, and return `trajectory_sums` fused with it, if any."""
-    if level < Fusion.TRANSITION or chart.outward is not None:
-        return None
-    h = problem.h.batched
-    with GLOBAL_STATE_LOCK:  # or another thread would go ahead uncompiled
-        h.chooser.compile()
-    if not averaging.uses_trajectory:
-        return None
-    return fuse(
-        "fused sums", trajectory_sums, h, num_steps + 1, "positions", positions=1, weights=1
-    )
+def step_at(
+    level: Fusion,
+    transition: Transition,
+    maps: Sequence[BatchedFunction] = (),
+    keeps_trajectories: bool = False,
+) -> tuple[Step, list[AuditedStep]]:
+    """Return the way to take a transition that was made at this level, and what to audit of it.
+
+    `maps`, applied in turn, give an h that the caller averages over trajectories.
+    """
+    whole = _whole(transition, maps, keeps_trajectories) if level == Fusion.TRANSITION else None
+    leapfrog_steps = transition.dynamics.fused_steps
+    if whole is None:
+        return transition, [*leapfrog_steps]
+    return whole, [*leapfrog_steps, *whole.compiled_steps]
 
 
-def scope_at(level: Fusion) -> AbstractContextManager[None]:
-    """Return the scope in which transitions are taken at this level."""
-    return compiling(level == Fusion.TRANSITION)
+def _whole(
+    transition: Transition, maps: Sequence[BatchedFunction], keeps_trajectories: bool
+) -> TransitionInLanes | TransitionByInductor | None:
+    """Return the whole transition compiled, or else None with the reason among the refusals."""
+    fused = transition.dynamics.fused
+    if fused is None or not transition.dynamics.fused_steps:
+        return None  # whatever refused those has given the reason
+    batched = fused.potential.batched
+    has_graphs = all(function.has_one_graph for function in maps)
+    if transition.jump is not None:
+        reason = "its chains jump between modes"
+    elif not is_pure_alone(transition.algorithm):
+        reason = "the meeting move is your own"
+    elif fused.scan is None:
+        averaged = maps if has_graphs and not keeps_trajectories else ()
+        return attempt(_WHOLE, batched, lambda: TransitionByInductor(transition, averaged))
+    elif keeps_trajectories:
+        reason = "the run is small enough to keep its trajectories"
+    elif not (has_graphs and all(function.is_in_lanes for function in maps)):
+        reason = "h is not in lanes, or branches in Python"
+    else:
+        return attempt(_WHOLE, batched, lambda: TransitionInLanes(transition, maps))
+    batched.refusals.add(_WHOLE, reason)
+    return None
 
 
 def _short_steps_from(shortest: float, points: Tensor) -> list[Tensor]:
