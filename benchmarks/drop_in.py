@@ -1,80 +1,91 @@
-"""One chain under Pyro's interface, against Pyro's jitted NUTS with the same warm-up."""
+"""Effective draws a second from cold, under `pyro.infer.MCMC` and under NumPyro's.
 
-import math
-import os
+Both take 1,000 warm-up steps and 4,000 draws. NumPyro shares the draws among a chain on each core.
+"""
+
+import contextlib
 import statistics
+import subprocess
 import time
 import warnings
 
+import numpy as np
 import pyro
-import torch
-from pyro.infer.autoguide import init_to_uniform
 
 from torch_coupled_hmc import CoupledMultinomialHMC
 
-from .cases import chosen, in_pyro, worst_effective_size
-from .posteriors import SMALL
+from .answers import SEEDS
+from .cases import chosen, in_numpyro, in_pyro, worst_effective_size
 from .tools import in_fresh_process, print_header, print_row
 
-CHAIN_SECONDS, PYRO_WARMUP_STEPS, PYRO_WARMUP_SECONDS = 6, 300, 45
+WARMUP_STEPS = 1000
+NUM_DRAWS = 4000
+# With more latents, NumPyro's warm-up has too few draws for a dense mass matrix.
+MAX_DENSE_DIMENSION = 100
 
 
-def one_chain(kernel, patience=math.inf):
-    """The rate on one thread, counted once for each core, and the seconds to the first draw.
-
-    The rate is zero if the warm-up takes too long.
-    """
-    torch.set_num_threads(1)
-    with pyro.validation_enabled(False):  # as it is under Pyro's MCMC
-        start = time.perf_counter()
-        kernel.setup(PYRO_WARMUP_STEPS)
-        point, draws = kernel.initial_params, []
-        for _ in range(PYRO_WARMUP_STEPS):
-            point = kernel.sample(point)
-            if time.perf_counter() - start > patience:
-                return 0.0, math.inf
-        warm_up, start = time.perf_counter() - start, time.perf_counter()
-        while (elapsed := time.perf_counter() - start) < CHAIN_SECONDS or len(draws) < 300:
-            draws.append(point := kernel.sample(point))
-    sites = {name: torch.stack([draw[name] for draw in draws])[None] for name in point}
-    sites |= {name: to.inv(sites[name]) for name, to in kernel.transforms.items()}
-    return os.cpu_count() * worst_effective_size(
-        {x: sites[x].cpu() for x in sites}
-    ) / elapsed, warm_up
-
-
-def drop_in(*case):
-    return one_chain(CoupledMultinomialHMC(in_pyro(*case)))
-
-
-def pyro_nuts(is_dense, patience, *case):
+def drop_in(seed, *case):
+    """Return the seconds, the effective draws, and the number of latent coordinates."""
     warnings.simplefilter("ignore")
-    options = {"init_strategy": uniform_or_one, "max_plate_nesting": 0, "jit_compile": True}
-    kernel = pyro.infer.NUTS(in_pyro(*case), full_mass=is_dense, **options)
-    return one_chain(kernel, patience)
+    model = in_pyro(*case)
+    pyro.set_rng_seed(seed)
+    start = time.perf_counter()
+    kernel = CoupledMultinomialHMC(model)
+    mcmc = pyro.infer.MCMC(kernel, NUM_DRAWS, WARMUP_STEPS, disable_progbar=True)
+    mcmc.run()
+    elapsed = time.perf_counter() - start
+    sites = {name: draws.cpu() for name, draws in mcmc.get_samples(group_by_chain=True).items()}
+    return elapsed, worst_effective_size(sites), sum(x[0, 0].numel() for x in sites.values())
 
 
-def best_of_pyro(case):
-    runs = [in_fresh_process(pyro_nuts, x, PYRO_WARMUP_SECONDS, *case) for x in (False, True)]
-    if not max(runs)[0]:
-        runs = [in_fresh_process(pyro_nuts, False, math.inf, *case)]
-    return max(runs)[0], min(seconds for _, seconds in runs)
+def numpyro_nuts(seed, is_dense, *case):
+    """Return the seconds and the effective draws, of the latent sites alone as in Pyro."""
+    import jax
+    import numpyro
+
+    model, start = in_numpyro(*case), time.perf_counter()
+    num_chains = jax.device_count()
+    lengths = {"num_warmup": WARMUP_STEPS, "num_samples": NUM_DRAWS // num_chains}
+    kernel = numpyro.infer.NUTS(model, dense_mass=is_dense)
+    mcmc = numpyro.infer.MCMC(kernel, num_chains=num_chains, progress_bar=False, **lengths)
+    mcmc.run(jax.random.key(seed))
+    sites = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
+    elapsed = time.perf_counter() - start
+    return elapsed, worst_effective_size({x: np.asarray(sites[x]) for x in mcmc.last_state.z})
 
 
-def uniform_or_one(site):
-    """Pyro's default start, which draws from the prior and so fails on an improper one."""
-    if isinstance(site["fn"], pyro.distributions.ImproperUniform):
-        return torch.ones(site["fn"].shape())
-    return init_to_uniform(site)
+def rate(run):
+    return run[1] / run[0]
+
+
+def geometric_means(rows):
+    return [statistics.geometric_mean(column) for column in zip(*rows)]
+
+
+def runs_of_numpyro(case, may_be_dense):
+    """One for each seed, with the mass that won on the first."""
+    first = {False: in_fresh_process(numpyro_nuts, SEEDS[0], False, *case)}
+    if may_be_dense:
+        # No run gives much over an effective draw for each draw.
+        patience = 30 + 2 * NUM_DRAWS / rate(first[False])
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            first[True] = in_fresh_process(numpyro_nuts, SEEDS[0], True, *case, timeout=patience)
+    is_dense = max(first, key=lambda each: rate(first[each]))
+    later = [in_fresh_process(numpyro_nuts, seed, is_dense, *case) for seed in SEEDS[1:]]
+    return [first[is_dense], *later]
 
 
 def main(options):
-    rows, cases = [], chosen(options, [model.__name__ for model in SMALL])
+    rows, cases = [], chosen(options)
     if not cases:
         return
-    print_header("Posterior", "Our rate", "Pyro", "Ratio", "Our first draw", "Pyro", "Ratio")
+    sides = "Our seconds", "NumPyro's", "Our effective draws", "NumPyro's"
+    print_header("Posterior", *sides, "Ratio of rates", "On our worst seed")
     for case in cases:
-        (rate, seconds), (their_rate, theirs) = in_fresh_process(drop_in, *case), best_of_pyro(case)
-        rows.append([rate, their_rate, rate / their_rate, seconds, theirs, theirs / seconds])
+        ours = [in_fresh_process(drop_in, seed, *case) for seed in SEEDS]
+        theirs = runs_of_numpyro(case, ours[0][2] <= MAX_DENSE_DIMENSION)
+        our_means, their_means = geometric_means(ours), geometric_means(theirs)
+        ratios = [each / rate(their_means) for each in (rate(our_means), min(map(rate, ours)))]
+        rows.append([our_means[0], their_means[0], our_means[1], their_means[1], *ratios])
         print_row(case[0], *rows[-1])
-    print_row("Geometric mean", *map(statistics.geometric_mean, zip(*rows)))
+    print_row("Geometric mean", *geometric_means(rows))

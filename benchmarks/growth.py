@@ -23,5 +23,5 @@ def main(options):
     for num_pairs, dimension, num_steps in SHAPES:
         target = targets.Gaussian(dimension).to(options.device)
         run = {"potential_fn": target}, (), functools.partial(near, target.origin), 0.2, 40
-        rate = our_rate(*run, num_steps, num_pairs=num_pairs, shard_size=num_pairs)
+        rate = our_rate(*run, 0, num_steps, num_pairs=num_pairs, shard_size=num_pairs)
         print_row(num_pairs, dimension, num_steps, 1000 * num_pairs * (num_steps + 1) / rate)

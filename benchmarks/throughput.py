@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import time
+from unittest import mock
 
 import torch
 
@@ -10,10 +11,11 @@ from examples import german_credit
 from torch_coupled_hmc import (
     ChainsDidNotMeet,
     CoupledMultinomialHMC,
-    Langevin,
     UnbiasedMCMC,
     targets,
 )
+from torch_coupled_hmc.estimation.averaging import Averager
+from torch_coupled_hmc.execution import run as execution
 
 from . import eight_schools
 from .tools import print_header, print_row, seconds, seconds_per_call
@@ -21,36 +23,34 @@ from .tools import print_header, print_row, seconds, seconds_per_call
 NUM_CHAINS, NUM_STEPS, NUM_ROUNDS = 512, 16, 9
 
 
-class Stopwatch:
-    """Stands in for a meeting move, to time a run's steps without its set-up and compilation."""
+def our_rate(source, args, init, step_size, num_transitions, seed, num_steps=NUM_STEPS, **options):
+    """The rate from a shard's first moment to its last, so without set-up and compilation."""
+    stamps, add = {}, Averager.add
 
-    def __init__(self):
-        self.move, self.stamps = Langevin(), []
+    def stamped(averager, moment):
+        add(averager, moment)
+        if moment.time in (0, num_transitions):
+            if torch.cuda.is_initialized():
+                torch.cuda.synchronize()
+            stamps[moment.time] = time.perf_counter()
 
-    def finish(self, dynamics, *rest):
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        self.stamps.append(time.perf_counter())
-        return self.move.finish(dynamics, *rest)
-
-
-def our_rate(source, args, init, step_size, num_transitions, num_steps=NUM_STEPS, **options):
-    stopwatch = Stopwatch()
     fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "jit_compile": True}
-    kernel = CoupledMultinomialHMC(
-        **source, step_size=step_size, num_steps=num_steps, meeting=stopwatch, **fixed
-    )
+    kernel = CoupledMultinomialHMC(**source, step_size=step_size, num_steps=num_steps, **fixed)
     options = {"num_pairs": NUM_CHAINS, "max_shard_bytes": 2**33} | options
     window = {"k": 0, "m": num_transitions, "lag": num_transitions}
     sampler = UnbiasedMCMC(
-        kernel, init=init, max_steps=1, seed=0, disable_progbar=True, **window, **options
+        kernel, init=init, max_steps=1, seed=seed, disable_progbar=True, **window, **options
     )
     # With lag = m all chains run alone for m steps, as BlackJAX's do; the meeting is cut short.
-    with contextlib.suppress(ChainsDidNotMeet):
+    with (
+        mock.patch.object(Averager, "add", stamped),
+        mock.patch.object(execution, "add_draws"),
+        contextlib.suppress(ChainsDidNotMeet),
+    ):
         sampler.run(*args)
-    elapsed = stopwatch.stamps[num_transitions - 1] - stopwatch.stamps[1]
     # The meeting move takes a gradient too.
-    return options["num_pairs"] * (num_steps + 1) * (num_transitions - 2) / elapsed
+    count = options["num_pairs"] * (num_steps + 1) * num_transitions
+    return count / (stamps[num_transitions] - stamps[0])
 
 
 def blackjax_timer(log_density, centre, step_size, num_transitions):
@@ -71,7 +71,9 @@ def blackjax_timer(log_density, centre, step_size, num_transitions):
     states = jax.vmap(hmc.init)(centre + 0.1 * jax.random.normal(key, (NUM_CHAINS, len(centre))))
     compiled = run.lower(states, key).compile()
     count = NUM_CHAINS * NUM_STEPS * num_transitions
-    return lambda: count / seconds(lambda: jax.block_until_ready(compiled(states, key)))
+    return lambda seed: (
+        count / seconds(lambda: jax.block_until_ready(compiled(states, jax.random.key(seed))))
+    )
 
 
 def matrix_product_rate(matrix):
@@ -143,10 +145,10 @@ def main(options):
             blackjax_timer(density, centre.cpu().numpy(), step_size, count),
             ours,
             functools.partial(ours, estimator="point"),
-            *([] if matrix is None else [functools.partial(matrix_product_rate, matrix)]),
+            *([] if matrix is None else [lambda _, matrix=matrix: matrix_product_rate(matrix)]),
         ]
         # By turns, so that a busy spell of the machine slows both sides. The first round compiles.
-        rounds = [[timer() for timer in timers] for _ in range(1 + NUM_ROUNDS)][1:]
+        rounds = [[timer(seed) for timer in timers] for seed in range(1 + NUM_ROUNDS)][1:]
         theirs, default, point, *limit = torch.tensor(rounds, device="cpu").T
         share = f"{(default / limit[0]).median():.0%}" if limit else ""
         ratios = with_range(default / theirs), with_range(point / theirs)
