@@ -160,3 +160,20 @@ def test_an_error_names_its_site_in_the_first_line(law, value, advice):
     first_line = str(caught.value).partition("\n")[0]
     assert "site 'y'" in first_line or "after site 'mu'" in first_line
     assert "has the shape, dtype" not in first_line
+
+
+@pytest.mark.parametrize(("dtype", "is_blamed"), [(torch.float32, True), (torch.float64, False)])
+def test_pyros_own_jitter_is_named_and_not_called_harmless(dtype, is_blamed):
+    def model():
+        noise = pyro.sample("noise", dist.LogNormal(-2.0, 1.0))
+        start = dist.Normal(torch.zeros(2), torch.tensor([100.0, 1.0])).to_event(1)
+        moves = dist.Normal(torch.zeros(2), noise * torch.tensor([1.0, 0.1])).to_event(1)
+        errors = dist.Normal(torch.zeros(1), 0.5).to_event(1)
+        trend = torch.tensor([[1.0, 0.0], [1.0, 1.0]])
+        law = dist.GaussianHMM(start, trend, moves, torch.eye(2)[:, :1], errors, duration=100)
+        pyro.sample("y", law, obs=y)
+
+    torch.set_default_dtype(dtype)
+    y = 100 + 0.5 * torch.randn(100, 1)
+    said = flaws_reported(CoupledMultinomialHMC(model))
+    assert ["jitter" in text and "not affected" not in text for text in said] == [True] * is_blamed

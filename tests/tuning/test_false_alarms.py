@@ -182,3 +182,12 @@ def test_a_density_that_is_infinite_at_a_shifted_bound_is_not_improper(seed):
         result = sampler(CoupledMultinomialHMC(model), None, precision=0.05, seed=seed).run()
     assert not any("improper" in doubt for doubt in result.warnings)
     assert_near(result, 2.0, "x")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_hierarchy_whose_scales_are_all_fixed_gives_no_warning():
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        pyro.sample("x", dist.Laplace(level * torch.ones(40), 1.0).to_event(1))
+
+    assert_near(sampler(CoupledMultinomialHMC(model), None, precision=0.1).run(), 0.0, "level")

@@ -97,7 +97,7 @@ def test_pairs_that_close_in_slowly_are_waited_for():
     num_pairs=st.none() | st.integers(2, 5000),
 )
 def test_a_size_covers_the_steps_needed_with_little_to_spare(num_steps, meetings, k, num_pairs):
-    settings, pairs = size_for(num_steps, Settings(1.0, 1, 1.0, k=k), meetings, num_pairs, 64)
+    settings, pairs, _ = size_for(num_steps, Settings(1.0, 1, 1.0, k=k), meetings, num_pairs, 64)
     length = settings.m - settings.k + 1
     worth = length / (1 + meetings.excess_at(settings.k) / length)
     assert pairs * worth >= num_steps * (1 - 1e-9) and length >= thresholds.MIN_SIZED_DRAWS
@@ -131,12 +131,12 @@ def test_a_tenth_of_the_error_takes_a_hundred_times_the_steps():
     totals = []
     for precision in (0.01, 0.001):
         draft = Draft(stationary_settings(2, k=5, m=50, lag=5))
-        settings, num_pairs = tuned(pilot_to_estimate(num_pairs=None, precision=precision), draft)
+        settings, num_pairs, _ = tuned(pilot_to_estimate(num_pairs=None, precision=precision), draft)
         totals.append(num_pairs * (settings.m - 4))
     assert totals[1] / totals[0] == pytest.approx(100, rel=0.3)
 
 
 def test_without_a_precision_or_modes_the_size_stays():
     draft = Draft(stationary_settings(2, k=5, m=50, lag=5))
-    settings, num_pairs = tuned(pilot_to_estimate(num_pairs=10), draft)
+    settings, num_pairs, _ = tuned(pilot_to_estimate(num_pairs=10), draft)
     assert (num_pairs, settings.m) == (10, 50)

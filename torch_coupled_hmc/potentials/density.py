@@ -84,6 +84,10 @@ class Density(ABC):
         """Return a sentence on why two evaluations differ here, or "" if no cause is known."""
         return ""
 
+    def explain_cut(self, position: Tensor) -> str:
+        """Return sentences on a cause of a wrong gradient that also alters the density, or ""."""
+        return ""
+
     @property
     def own(self) -> "Density":
         """The same target in the coordinates that its user wrote."""

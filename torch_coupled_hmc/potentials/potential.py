@@ -21,6 +21,10 @@ _ROUNDING_MARGIN = 10
 # Measured, in nats, on Kalman filters: where errors in float64 were a million nats, a few roundings
 # could differ by as little as 0.7. Terms have cancelled to their last digit, and no margin is safe.
 _LARGEST_MEASURABLE_ERROR = 0.1
+_USUAL_CUTS = (
+    "Look for .detach(), .data, .item(), NumPy, torch.Tensor([...]) or torch.no_grad() on the way "
+    "to the density."
+)
 
 
 class Potential:
@@ -113,10 +117,11 @@ class Potential:
         cuts = find_cuts(self.batched, self.density.layout)
         if not cuts:
             return
+        with self.density.placement.user_code():
+            cause = self.density.explain_cut(self.batched.probes[0])
         flaw = (
             f"The gradient with respect to {', '.join(map(repr, cuts))} is cut or wrong: finite "
-            "differences find a slope that autograd does not. Look for .detach(), .data, .item(), "
-            "NumPy, torch.Tensor([...]) or torch.no_grad() on the way to the density."
+            f"differences find a slope that autograd does not. {cause or _USUAL_CUTS}"
         )
         columns = [column for span in cuts.values() for column in span]
         if len(columns) <= MAX_MENDED:
@@ -125,7 +130,8 @@ class Potential:
         else:
             self.flaw = flaw
             consequence = "pairs may meet slowly or never"
-        message = f"{flaw} The answer is not affected, but {consequence}."
+        verdict = "As for the gradient," if cause else "The answer is not affected, but"
+        message = f"{flaw} {verdict} {consequence}."
         warnings.warn(message, SlowPathWarning, stacklevel=2)
 
 

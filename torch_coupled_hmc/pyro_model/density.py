@@ -312,6 +312,11 @@ class ModelDensity(Density):
     def explain_randomness(self, position: Tensor) -> str:
         return diagnosis.explain_randomness(lambda: self._trace_at(position))
 
+    def explain_cut(self, position: Tensor) -> str:
+        if self.dtype == torch.float64:
+            return ""
+        return diagnosis.explain_jitter(lambda: self.potential(position.clone().requires_grad_()))
+
 
 def _reported_sites(trace: poutine.Trace, latents: set[str], varying: set[str]) -> list[str]:
     """Return the continuous latents, and the derived sites not `varying` with a discrete site."""

@@ -3,8 +3,10 @@
 Each function returns text for an error message, or "" if it finds nothing to blame.
 """
 
+import contextlib
 from collections.abc import Callable
 
+import pyro
 import torch
 from pyro.poutine import Trace
 from torch import Tensor
@@ -16,6 +18,20 @@ from .sites import Site, core_of, density_sites, is_data
 
 # How often the model is run again, in search of a density that changes. Arbitrary.
 _NUM_REPEATS = 8
+
+
+def explain_jitter(potential: Callable[[], Tensor]) -> str:
+    """Return sentences on Pyro's own jitter, if the potential depends on that."""
+    usual = potential()
+    # A factorisation that fails without the jitter depends on it too.
+    with pyro.settings.context(cholesky_relative_jitter=0.0), contextlib.suppress(Exception):
+        if torch.equal(potential(), usual):
+            return ""
+    return (
+        "Pyro adds a jitter that has no gradient to the matrices of GaussianHMM and its like. In "
+        "float32 that can also shift the posterior, under NUTS too. Use float64, or call "
+        "pyro.settings.set(cholesky_relative_jitter=0.0)."
+    )
 
 
 def explain_error(trace: Trace) -> str:
