@@ -11,9 +11,11 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from tests.compiler.test_auditing import plant  # noqa: F401
 from tests.drop_in.test_drivers import Y, assert_right, run
 from tests.helpers import fixed, gaussian, normal_model, z_score
-from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, SlowPathWarning
+from tests.internals import problem_of
+from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Langevin, SlowPathWarning
 from torch_coupled_hmc.drop_in import ahead, chain
 from torch_coupled_hmc.drop_in.blocks import Blocks, plan_blocks
+from torch_coupled_hmc.potentials.warp import Warp, WarpedDensity
 
 
 @pytest.fixture
@@ -176,6 +178,16 @@ def test_only_an_unwatched_chain_is_warped():
     torch.testing.assert_close(unwatched.potential_fn({"x": torch.ones(3)}), own)
 
 
+def test_a_warped_density_gives_and_takes_samples():
+    problem = problem_of(CoupledMultinomialHMC(skewed_hierarchy))
+    warp = Warp(torch.tensor([0, 2]), *(0.5 + torch.rand(4, 2)))
+    density, position = WarpedDensity(problem.density, warp), torch.randn(4)
+    potential, sample = density.with_sample(position)
+    torch.testing.assert_close(potential, density.potential(position))
+    torch.testing.assert_close(sample, density.constrain(position))
+    torch.testing.assert_close(density.from_sample(sample), position)
+
+
 def test_divergences_are_those_of_the_draws_given_out(monkeypatch):
     def marking(self, *arguments):
         def step(state, pairing):
@@ -219,11 +231,12 @@ def sticky():
         (skewed_hierarchy, {}, {"scale": 1.0, "x": 0.0}),
         (sticky, {"num_steps": 2, "max_stepsize": 0.4}, {"x": 0.0}),
         (sticky, {"num_steps": 1, "max_stepsize": 0.2}, {"x": 0.0}),
+        (sticky, {"num_steps": 1, "max_stepsize": 0.2, "meeting": Langevin(0.01)}, {"x": 0.0}),
     ],
-    ids=["quick", "slow", "slower than the pilot measures"],
+    ids=["quick", "slow", "slower", "too slow for the pilot to measure"],
 )
 def test_n_eff_agrees_with_the_real_error_over_100_seeds(model, options, truth, plans):
-    scores, r_hats = [], []
+    scores = []
     for seed in range(100):
         pyro.set_rng_seed(seed)
         mcmc = MCMC(CoupledMultinomialHMC(model, **options), 4000, 1000, disable_progbar=True)
@@ -232,8 +245,7 @@ def test_n_eff_agrees_with_the_real_error_over_100_seeds(model, options, truth, 
         errors = {name: draws[name].std(0) / told[name]["n_eff"].sqrt() for name in truth}
         parts = [(draws[name].mean(0) - truth[name]) / errors[name] for name in truth]
         scores.append(torch.cat([part.flatten() for part in parts]))
-        r_hats.append(told["x"]["r_hat"].max())
     scores = torch.stack(scores)
-    print(scores.square().mean().sqrt(), max(r_hats), {plan.num_chains for plan in plans})
+    print(f"Errors are {scores.square().mean().sqrt():.2f} of what n_eff implies, with {plans[0]}")
     assert min(plan.num_chains for plan in plans) > 1
     assert z_score(scores, 0) < 4 and z_score(scores.square().mean(1), 1) < 4

@@ -154,6 +154,16 @@ def test_a_run_from_a_far_start_is_unbiased(used, k, m, lag, dtype):
     assert z_score(squares, SKEWED_VARIANCE) < 4
 
 
+@pytest.mark.parametrize(("k", "m", "lag"), [(0, 6, 3), (4, 4, 4), (2, 20, 1)])
+@pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
+def test_a_transitions_averages_add_up_as_its_points_would(k, m, lag, monkeypatch):
+    """A run that keeps its trajectories takes the same steps, and evaluates h itself."""
+    stand_in_for_inductor(monkeypatch)
+    kernel, lengths = fixed(skewed, jit_compile=True), {"k": k, "m": m, "lag": lag}
+    averaged, kept = (quick(kernel, max_draw_bytes=x, **lengths).run() for x in (0, 2**30))
+    torch.testing.assert_close(averaged._estimates[:3], kept._estimates[:3])
+
+
 def test_a_long_run_is_compiled_whole_unasked_and_keeps_its_draws(used, request):
     result = quick(fixed(gaussian, jit_compile=None), 16, m=400, max_draw_bytes=500_000).run()
     assert bool(used) == ("lanes" in request.node.name)

@@ -131,7 +131,9 @@ def test_a_tenth_of_the_error_takes_a_hundred_times_the_steps():
     totals = []
     for precision in (0.01, 0.001):
         draft = Draft(stationary_settings(2, k=5, m=50, lag=5))
-        settings, num_pairs, _ = tuned(pilot_to_estimate(num_pairs=None, precision=precision), draft)
+        settings, num_pairs, _ = tuned(
+            pilot_to_estimate(num_pairs=None, precision=precision), draft
+        )
         totals.append(num_pairs * (settings.m - 4))
     assert totals[1] / totals[0] == pytest.approx(100, rel=0.3)
 
