@@ -9,7 +9,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.infer import MCMC
+from pyro.infer import MCMC, reparam
 from pyro.infer.autoguide import init_to_median, init_to_value
 from pyro.infer.mcmc.api import StreamingMCMC
 from pyro.infer.mcmc.util import initialize_model
@@ -17,6 +17,7 @@ from pyro.ops.stats import effective_sample_size
 
 from tests.drop_in.test_drivers import assert_right, run
 from tests.helpers import fixed, sampler, standard_model
+from tests.internals import problem_of
 from tests.models import MODELS
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS
 
@@ -209,6 +210,36 @@ def test_a_hook_reads_the_potential():
     run(CoupledNUTS(rate_model), COUNTS, num_samples=3, warmup_steps=2, hook_fn=hook)
     assert len(seen) == 5
     torch.testing.assert_close(*zip(*seen))
+
+
+@pytest.mark.parametrize("fallback", [{}, {"fallback": None}], ids=["default", "no fallback"])
+@pytest.mark.parametrize(
+    "configs",
+    [
+        [{"x": reparam.HaarReparam()}],
+        [{"x": reparam.LocScaleReparam(0.0)}],
+        [{"x": reparam.LocScaleReparam(1.0)}],
+        [{"x": reparam.DiscreteCosineReparam()}, {"x_dct": reparam.SplitReparam([1, 3], -1)}],
+    ],
+    ids=["haar", "decentred", "unchanged", "nested"],
+)
+def test_an_init_strategy_passes_through_reparam_as_in_pyro(configs, fallback):
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        x = pyro.sample("x", dist.Normal(torch.ones(4), scale).to_event(1))
+        pyro.sample("child", dist.Normal(x.sum(), 1.0))
+
+    for config in configs:
+        model = pyro.poutine.reparam(model, config)
+    values = {"scale": torch.tensor(30.0), "x": 50 + torch.arange(4.0), "child": torch.tensor(9.0)}
+    strategy = init_to_value(values=values, **fallback)
+    start, _, transforms, _ = initialize_model(model, init_strategy=strategy, max_plate_nesting=0)
+    kernel = fixed(model=model, init_strategy=strategy)
+    kernel.setup(0)
+    expected = {name: transforms[name].inv(value) for name, value in start.items()}
+    torch.testing.assert_close(kernel.initial_params, expected)
+    plain = problem_of(CoupledNUTS(model)).density
+    assert kernel._chain._problem.density.centrable_names == plain.centrable_names
 
 
 def test_an_init_strategy_is_called_no_more_than_needed():

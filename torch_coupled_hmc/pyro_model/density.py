@@ -1,7 +1,7 @@
 """The posterior density of a Pyro model."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from pyro import poutine
@@ -17,12 +17,14 @@ from ..potentials.layout import Layout, Point
 from ..potentials.placement import Placement, leading_device, widest_dtype
 from ..user_code.failures import is_numerical_failure
 from . import diagnosis, enumeration, sites
-from .handlers import Substitute, Survey, changing_sites
+from .handlers import ReparamSurvey, Substitute, Survey, changing_sites
 from .log_probs import check_data, check_is_tensor, log_prob_of
 from .supports import Bijections
 
 # The starting points to try before giving up on a model that fails numerically. Arbitrary.
 _SURVEY_ATTEMPTS = 100
+
+AnySurvey = TypeVar("AnySurvey", bound=Survey)
 
 
 class ModelCall(NamedTuple):
@@ -113,9 +115,19 @@ class ModelDensity(Density):
         Without a strategy the values are random. A numerical failure, such as that of a
         factorisation, leads to another attempt.
         """
-        choose = strategy or (lambda site: None)
+        if strategy is None:
+            return self._survey(Survey, lambda site: None)
+        survey, trace = self._survey(ReparamSurvey, strategy)
+        if not survey.has_met_reparam:
+            return survey, trace
+        found: Any = trace.nodes
+        return self._survey(Survey, lambda site: found[site["name"]]["value"].detach())
+
+    def _survey(
+        self, kind: type[AnySurvey], choose: Callable[..., Any]
+    ) -> tuple[AnySurvey, poutine.Trace]:
         for _ in range(_SURVEY_ATTEMPTS):
-            survey = Survey(self.bijections, choose)
+            survey = kind(self.bijections, choose)
             try:
                 return survey, self.call.trace(survey)
             except Exception as error:
@@ -271,7 +283,7 @@ class ModelDensity(Density):
             name: transform.inv(sample[name]) for name, transform in self.transforms.items()
         }
         values = sample | constrained
-        survey, _ = self.survey(lambda site: values[site["name"]])
+        survey, _ = self._survey(Survey, lambda site: values[site["name"]])
         return super().from_sample(survey.unconstrained)
 
     def lifted(self, points: Point, batch_dims: int) -> Point:

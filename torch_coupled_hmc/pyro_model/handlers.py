@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import torch
+from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -139,6 +140,43 @@ class Survey(_LatentHandler):
         is_elementwise = _is_elementwise(bijection)
         free_shape = example.shape if is_elementwise else bijection.inverse_shape(example.shape)
         return example.new_empty(free_shape).uniform_(-_START_RADIUS, _START_RADIUS)
+
+
+class ReparamSurvey(Survey):
+    """A survey whose strategy is also asked for sites that `poutine.reparam` replaces, as in Pyro.
+
+    The reparameteriser turns such a value into those of its own sites. It then keeps the value as
+    it was given, so this run does not show what depends on which latent.
+
+    Attributes:
+        has_met_reparam: Whether the strategy was asked for any such site.
+    """
+
+    def __init__(self, bijections: Bijections, choose: Callable[[Site], Tensor | None]) -> None:
+        super().__init__(bijections, self._choose)
+        self._strategy = choose
+        self._being_replaced: set[str] = set()
+        self._derived: Tensor | None = None
+        self.has_met_reparam = False
+
+    def _pyro_get_init_messengers(self, msg: Any) -> None:
+        msg["value"] = [*(msg["value"] or ()), InitMessenger(self._choose_early)]
+
+    def _choose_early(self, site: Site) -> Tensor | None:
+        self.has_met_reparam = True
+        self._being_replaced.add(site["name"])
+        return self._strategy(site)
+
+    def _pyro_sample(self, msg: Any) -> None:
+        self._derived = None
+        if self._being_replaced and not (msg["is_observed"] or site_is_subsample(msg)):
+            self._derived = msg["value"]
+            msg["value"] = None
+        self._being_replaced.discard(msg["name"])
+        super()._pyro_sample(msg)
+
+    def _choose(self, site: Site) -> Tensor | None:
+        return self._strategy(site) if self._derived is None else self._derived
 
 
 def _is_elementwise(bijection: Transform) -> bool:
