@@ -271,3 +271,27 @@ def test_a_small_skewed_number_is_not_taken_for_a_probability():
     exact = 15 * 0.02**6
     assert_near(power, exact)
     assert power.stderr < exact / 2
+
+
+@pytest.mark.parametrize(
+    ("offset", "dtype", "is_doubted"),
+    [
+        (1e8, torch.float32, True),
+        (2e9, torch.float32, True),
+        (1e5, torch.float32, False),
+        (1e8, torch.float64, False),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
+def test_an_h_in_float64_whose_spread_float32_rounds_away(offset, dtype, is_doubted):
+    def h(x):
+        return {"constant": torch.tensor(0.1), "late": x[0].double() + offset}
+
+    result = quick(h=h, dtype=dtype, m=40).run()
+    doubts = [text for text in result.warnings if "computed in float64" in text]
+    assert [text.split()[0] for text in doubts] == ["late"] * is_doubted
+    if is_doubted:
+        with pytest.warns(ReliabilityWarning, match="late is computed in float64"):
+            quick(dtype=dtype).run().expectation(h)
+    else:
+        assert_near(result, offset, "late")

@@ -11,6 +11,7 @@ from ..compiler import scratch_bytes
 from ..estimation.collection import Estimates, merge
 from ..estimation.estimator import RunLength
 from ..exceptions import ChainsDidNotMeet
+from ..potentials.rounding import doubts_about_narrowing
 from ..problem.limits import Outcome
 from ..problem.problem import Problem
 from ..progress import Progress
@@ -257,6 +258,8 @@ class Run:
         if earlier is not None:
             estimates = self._joined(earlier, estimates)
         self._check_all_met(estimates, tuning)
+        doubts = doubts_about_narrowing(problem.h, estimates.replicates, estimates.spreads)
+        estimates = estimates._replace(doubts=list(dict.fromkeys([*estimates.doubts, *doubts])))
 
         origin = origin_of(problem, True, settings.starts) | self._described_kernel()
         origin |= arguments_of(problem)

@@ -11,13 +11,18 @@ from torch import Generator, Tensor
 from ..compiler import NO_LIMIT, BatchedFunction, Limit, PlainFunction
 from ..global_state import collection_paused
 from ..randomness import draw_seed
+from ..trees import map_tensors
 from ..user_code.failures import is_numerical_failure
 from .layout import Layout, Point
 from .placement import Placement
 
 
 class Observable:
-    """Maps flat points ``[B, d]`` to the flattened values ``[B, p]`` of `function`."""
+    """Maps flat points ``[B, d]`` to the flattened values ``[B, p]`` of `function`.
+
+    Attributes:
+        is_narrowed: Whether each value varies, and is given in float64 but kept in float32.
+    """
 
     def __init__(
         self,
@@ -33,7 +38,9 @@ class Observable:
         self._function = function
         self._name = name
         with placement.user_code():
-            self.layout = Layout.of(self._evaluate(probes[0].clone()))
+            first = self._as_given(probes[0].clone())
+            self.layout = Layout.of(first)
+            self.is_narrowed = self._narrowed_values(first, probes)
         plain = PlainFunction(
             name=name,
             function=self._flat,
@@ -50,7 +57,17 @@ class Observable:
         seed = draw_seed(generator) if needs_seed else 0
         return self.batched(points, seed)[0]
 
-    def _evaluate(self, point: Tensor) -> Point:
+    def _narrowed_values(self, first: Point, probes: Tensor) -> Tensor:
+        is_wide = map_tensors(lambda x: torch.full_like(x, x.dtype == torch.float64), first)
+        is_narrowed = self.layout.flatten(is_wide).bool() & (probes.dtype == torch.float32)
+        if is_narrowed.any():
+            last = self._as_given(probes[-1].clone())
+            if Layout.of(last) == self.layout:  # or else the first call of `_flat` will say so
+                is_narrowed &= self.layout.flatten(last) != self.layout.flatten(first)
+        return is_narrowed
+
+    def _as_given(self, point: Tensor) -> Point:
+        """Return the value as tensors on the point's device, in their own dtypes."""
         with torch.no_grad(), collection_paused():
             value = self._function(point)
         if isinstance(value, Mapping) and value:
@@ -59,7 +76,7 @@ class Observable:
 
     def _as_tensor(self, value: object, like: Tensor) -> Tensor:
         if isinstance(value, Tensor) and not value.is_complex():
-            return value.detach().to(like)
+            return value.detach().to(like.device)
         if isinstance(value, Real | np.bool_):
             return like.new_tensor(float(value))
         raise TypeError(
@@ -68,7 +85,7 @@ class Observable:
         )
 
     def _flat(self, point: Tensor) -> tuple[Tensor]:
-        value = self._evaluate(point)
+        value = map_tensors(lambda part: part.to(point), self._as_given(point))
         if Layout.of(value) != self.layout:
             raise ValueError(
                 f"{self._name} must return the same shape at every point, but gave "

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..compiler import rounding_sd
 from .chart import Chart
+from .observable import Observable
 from .potential import Potential
 
 # All are arbitrary. The first is in nats: chains linger where rounding has lowered the potential.
@@ -55,6 +56,20 @@ def doubts_about_rounding(
             for name in density.clamped_sites(chart.to_own(points))
         ]
     return doubts
+
+
+def doubts_about_narrowing(h: Observable, replicates: Tensor, spreads: Tensor) -> list[str]:
+    """Return a warning if float32 has rounded away the spread of an h that was given in float64."""
+    variances = spreads.mean(0) + replicates.var(0, correction=0)
+    grains = torch.finfo(torch.float32).eps * replicates.mean(0).abs()
+    is_lost = h.is_narrowed & (grains.square() > variances)
+    if not is_lost.any():
+        return []
+    return [
+        f"{h.layout.label(int(is_lost.nonzero()[0]))} is computed in float64, but the run keeps it "
+        "in float32, whose rounding exceeds its spread. Its mean and error are not to be trusted. "
+        "Pass dtype=torch.float64, or subtract a constant from it."
+    ]
 
 
 def _remedy(dtype: torch.dtype, otherwise: str) -> str:

@@ -20,6 +20,7 @@ from ..global_state import exact_arithmetic
 from ..potentials.layout import Layout, storable_name
 from ..potentials.observable import Observable
 from ..potentials.placement import Placement
+from ..potentials.rounding import doubts_about_narrowing
 from ..randomness import make_generator
 from ..tuning.settings import Settings
 from . import marginals, origin_keys, storage
@@ -180,7 +181,7 @@ class Result:
             replicates = sums.replicates
             far_out = observable.batched.at_far_points
             bars = judge_of(self).of_function(replicates, sums.spreads, layout, evaluate, far_out)
-        for doubt in bars.doubts:
+        for doubt in (*bars.doubts, *doubts_about_narrowing(observable, replicates, sums.spreads)):
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
         return Estimate(
             mean=layout.unflatten(replicates.mean(0).to(like)),
