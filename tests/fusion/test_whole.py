@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 import torch
+from scipy.stats import kstest
 
 from tests.helpers import (
     SKEWED_MEAN,
@@ -23,7 +24,7 @@ from torch_coupled_hmc.compiler.lanes.program import LaneProgram
 from torch_coupled_hmc.dynamics.metric import DenseMetric, DiagonalMetric, LowRankMetric
 from torch_coupled_hmc.fusion import by_inductor, in_lanes
 from torch_coupled_hmc.kernels import ingredients_of
-from torch_coupled_hmc.randomness import Draw, DrawnBeforehand, Draws, make_generator
+from torch_coupled_hmc.randomness import CpuDraws, Draw, DrawnBeforehand, Draws, make_generator
 from torch_coupled_hmc.transitions.records import Pairing
 
 CPU = torch.device("cpu")
@@ -81,7 +82,8 @@ def assert_same_step(problem, found, expected):
     values = problem.h(positions.flatten(0, 1)).unflatten(0, weights.shape).nan_to_num(0, 0, 0)
     values, weights = values.where(weights[..., None] > 0, 0), weights[..., None]
     mean = (weights * values).sum(0)
-    torch.testing.assert_close([*info.averages], [mean, (weights * (values - mean) ** 2).sum(0)])
+    variance = (weights * (values - mean) ** 2).sum(0)
+    torch.testing.assert_close([*info.averages], [mean, variance, problem.h(state.position)])
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -212,11 +214,11 @@ def test_transitions_are_compiled_whole_only_where_they_pay(monkeypatch):
     assert pays(gaussian, None, 10**5) and not pays(gaussian, None, 1000)
 
 
-@pytest.mark.parametrize("output", range(7))
+@pytest.mark.parametrize("output", range(8))
 def test_a_wrong_output_of_lanes_is_found_and_the_run_is_redone(output, monkeypatch):
     def spoiled(program, inputs, outputs, num_steps):
         run(program, inputs, outputs, num_steps)
-        if len(outputs) == 7:
+        if len(outputs) == 8:
             outputs[output].add_(0.01)
 
     options, run = {"m": 30, "max_draw_bytes": 0}, LaneProgram.run
@@ -246,13 +248,18 @@ def test_steps_that_were_taken_ahead_are_dropped_for_another_state():
     assert (whole(other, pairing)[0].position - other.position).mean().abs() < 1
 
 
-def test_draws_that_share_a_table_share_no_number():
+@pytest.mark.parametrize("kind", [Draws, CpuDraws])
+def test_draws_that_share_a_table_are_independent_and_have_their_laws(kind):
     shapes = [(), (3,), (1,), (), (2, 2)]
     listed = [
         Draw(name, shape, torch.float64) for shape in shapes for name in ("normal", "uniform")
     ]
-    draws = Draws(listed)
-    parts = draws.read(draws.make(7, make_generator(0, CPU)))
+    draws, count = kind(listed), 20_000
+    parts = draws.read(draws.make(count, make_generator(0, CPU)))
     assert [part.shape[1:] for part in parts] == [draw.row_shape for draw in listed]
-    assert len(torch.cat([part.flatten() for part in parts]).unique()) == 7 * 2 * 10
-    assert [bool(part.min() >= 0) for part in parts] == [False, True] * 5
+    levels = [torch.special.ndtr(part) for part in parts[::2]] + parts[1::2]
+    levels = torch.cat([part.reshape(count, -1) for part in levels], 1)
+    assert min(kstest(column, "uniform").pvalue for column in levels.T) > 1e-4
+    sizes = (levels - 0.5).abs()
+    for columns in levels, sizes:
+        assert columns.T.corrcoef().triu(1).abs().max() < 4.5 / count**0.5

@@ -80,9 +80,8 @@ class Averager:
             self.sums.add_to_all(weight, values)
             self._keep_draws(moment.position, values)
         else:
-            self.sums.add_to_all(weight, *averages)
-            if self._point_atoms is not None:
-                self._keep_draws(moment.position, self._h(moment.position))
+            self.sums.add_to_all(weight, averages.mean, averages.variance)
+            self._keep_draws(moment.position, averages.at_end.to(moment.position.dtype))
 
     def measure(self) -> SignedMeasure | None:
         """Return the atoms that were kept, or None if there are none."""
@@ -133,7 +132,7 @@ class Averager:
         if weights is None:
             return
         moved = slice(min(len(averages.mean), len(weights)))
-        of_moved = Averages(averages.mean[moved], averages.variance[moved])
+        of_moved = map_tensors(itemgetter(moved), averages)
         self.sums.add_averages(of_moved, weights[moved], moment.pairs[moved])
         if moved.stop < len(weights):
             started = slice(moved.stop, len(weights))

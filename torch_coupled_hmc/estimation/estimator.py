@@ -6,6 +6,7 @@ For the point estimator g is h, and the term at tau vanishes. For the trajectory
 the weighted mean of h over the trajectory that led to the point, or h itself at a chain's start.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -151,17 +152,28 @@ def weighted_sums(
     return offset_sums, square_sums
 
 
-def averages_over(visited: WeightedPoints, h: Callable[[Tensor], Tensor]) -> Averages:
+def averages_over(
+    visited: WeightedPoints, end: Tensor, h: Callable[[Tensor], Tensor], points_at_once: int
+) -> Averages:
     """Return the averages of h over trajectories. It writes nothing in place, to be compiled."""
     positions, weights = visited
     values = h(positions.flatten(0, 1)).unflatten(0, (positions.shape[0], -1)).double()
     weights = weights.double()
     weights = (weights / weights.sum(0))[:, :, None]
     # Sums are about the start, so that a large mean does not swamp a small spread.
-    offsets = (values - values[0]).where(weights != 0, 0)
-    weighted = weights * offsets
-    shift = weighted.sum(0)
-    return Averages(values[0] + shift, (weighted * offsets).sum(0) - shift * shift)
+    start = values[0]
+    shifts = []
+    squares = []
+    for part, its_weights in zip(
+        values[1:].split(points_at_once), weights[1:].split(points_at_once)
+    ):
+        offsets = (part - start).where(its_weights != 0, 0)
+        weighted = its_weights * offsets
+        shifts.append(weighted.sum(0))
+        squares.append((weighted * offsets).sum(0))
+    shift = functools.reduce(torch.add, shifts)
+    variance = functools.reduce(torch.add, squares) - shift * shift
+    return Averages(start + shift, variance, h(end).double())
 
 
 def standard_error(replicates: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from ..compiler import BatchedFunction, Piece, TensorProgram, cost
 from ..dynamics.leapfrog import Evaluate, Slot, State
 from ..dynamics.trajectory import Dynamics, Launch, Trajectory
-from ..randomness import DrawnBeforehand
+from ..randomness import DrawnBeforehand, Draws
 from ..transitions.records import Averages, Info, MaskedPairing, Pairing, WeightedPoints
 from ..transitions.transition import Transition
 from .pure import Integrate, draws_of, example_generator, is_pure_when_coupled, take_step
@@ -56,7 +56,7 @@ class TransitionByInductor:
             meeting_scale=scales[1],
         )
         rehearsed = self._pairing(point.new_zeros(1).long(), example_generator(point.device))
-        self._draws = draws_of(self._general, point, rehearsed)
+        self._draws = Draws(draws_of(self._general, point, rehearsed))
 
         def program(piece: Callable[..., Sequence[Tensor]]) -> TensorProgram:
             options = transition.algorithm if self._couples else self._parts_used_alone()

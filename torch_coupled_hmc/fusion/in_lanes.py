@@ -13,14 +13,15 @@ from ..compiler import BatchedFunction, OuterScan
 from ..dynamics.leapfrog import Evaluate, Slot, State, state_at
 from ..dynamics.metric import moved_like
 from ..dynamics.trajectory import Dynamics, Launch, Trajectory
-from ..randomness import DrawnBeforehand
+from ..randomness import CpuDraws, DrawnBeforehand
 from ..transitions.records import Averages, Info, Pairing
 from ..transitions.transition import Transition
 from .pure import draws_of, example_generator, take_step
 
-# Arbitrary: the coordinates of all the states that one call gives. With their random numbers, they
-# stay in the processor's cache.
-_ELEMENTS_IN_A_CALL = 2**17
+# Arbitrary: the coordinates of all the states that one call gives, which bound its memory.
+_ELEMENTS_IN_A_CALL = 2**18
+# Arbitrary. Summing h a point at a time saves copies, but each takes a millisecond to compile.
+_MAX_POINTS_ONE_BY_ONE = 64
 
 
 class TransitionInLanes:
@@ -41,7 +42,8 @@ class TransitionInLanes:
         metric = moved_like(dynamics.metric, point)
         wide_dynamics = Dynamics(self._potential.batched, metric, num_stages=dynamics.num_stages)
         self._wide = replace(transition, dynamics=wide_dynamics)
-        self._draws = draws_of(self._wide, point, Pairing.alone(1, example_generator(point.device)))
+        alone = Pairing.alone(1, example_generator(point.device))
+        self._draws = CpuDraws(draws_of(self._wide, point, alone))
         self._scan = OuterScan(
             self._pure_step,
             dynamics.fused.scan,
@@ -117,7 +119,10 @@ class TransitionInLanes:
         maps = [functools.partial(self._as_stored, function) for function in maps]
         pairing = Pairing.alone(len(position), DrawnBeforehand(self._draws.read(numbers)))
         start = State(position, potential, gradient)
-        end, info = take_step(self._wide, [evaluate, *maps], integrate, start, pairing)
+        points_at_once = 1 if num_steps <= _MAX_POINTS_ONE_BY_ONE else None
+        end, info = take_step(
+            self._wide, [evaluate, *maps], integrate, start, pairing, points_at_once
+        )
         # The potential was evaluated at the point as it is stored.
         end = end._replace(position=end.position.to(self._dtype).double())
         return (*end, info.acceptance, info.is_divergent, *(info.averages or ())), tuple(end)

@@ -13,7 +13,7 @@ from ..couplings.indices import COST_FREE
 from ..dynamics.leapfrog import Evaluate, State
 from ..dynamics.trajectory import Dynamics, Launch, Trajectory
 from ..estimation.estimator import averages_over
-from ..randomness import Draws, Rehearsal, make_generator
+from ..randomness import Draw, Rehearsal, make_generator
 from ..transitions.meeting import MEETINGS
 from ..transitions.momentum import MOMENTA
 from ..transitions.records import Info, Pairing
@@ -43,11 +43,12 @@ def take_step(
     integrate: Integrate,
     state: State,
     pairing: Pairing,
+    points_at_once: int | None = None,
 ) -> tuple[State, Info]:
     """Take a step in which `integrate` takes the leapfrog steps.
 
     The first of the `functions` is the potential. If there are more, they give h when they are
-    applied in turn, and the info has its averages.
+    applied in turn, and the info has its averages. They sum `points_at_once`, or else all.
     """
     potential, *maps = functions
     dynamics = _Delegating(potential, transition.dynamics, integrate)
@@ -61,10 +62,13 @@ def take_step(
         return points
 
     assert info.visited is not None
-    return state, info._replace(averages=averages_over(info.visited, h))
+    averages = averages_over(
+        info.visited, state.position, h, points_at_once or transition.num_steps
+    )
+    return state, info._replace(averages=averages)
 
 
-def draws_of(transition: Transition, point: Tensor, pairing: Pairing) -> Draws:
+def draws_of(transition: Transition, point: Tensor, pairing: Pairing) -> list[Draw]:
     """Return the draws that a step makes, from a rehearsal on a batch of one `point`."""
     rehearsal = Rehearsal(example_generator(point.device))
 
@@ -77,7 +81,7 @@ def draws_of(transition: Transition, point: Tensor, pairing: Pairing) -> Draws:
 
     state = State(point, *potential(point))
     take_step(transition, [potential], stand_still, state, pairing._replace(generator=rehearsal))
-    return Draws(rehearsal.draws)
+    return rehearsal.draws
 
 
 def example_generator(device: torch.device) -> Generator:

@@ -120,10 +120,11 @@ class WeightedPoints(NamedTuple):
 
 
 class Averages(NamedTuple):
-    """The mean and the variance of h over each row's `WeightedPoints`: ``[B, p]``, in float64."""
+    """What a step tells of h, in tensors ``[B, p]`` of float64."""
 
-    mean: Tensor
-    variance: Tensor
+    mean: Tensor  # over each row's `WeightedPoints`
+    variance: Tensor  # likewise
+    at_end: Tensor  # h at the row's next position
 
 
 class Info(NamedTuple):

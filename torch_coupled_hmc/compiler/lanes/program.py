@@ -59,6 +59,7 @@ class LaneProgram:
         num_slots: The slots that one thread needs, including those of the callees.
         work: A measure of the time that one step takes.
         output_shapes: Those of the graph's outputs, without the carried ones.
+        is_identity: Whether it only returns its one input.
         has_float32_products: Whether some of its arithmetic is not in float64.
     """
 
@@ -88,6 +89,10 @@ class LaneProgram:
 
         inputs = [node.value for node in graph.inputs]
         outputs = [result.value for result in results[: len(results) - num_carried]]
+        is_the_point = np.array_equal(output_addresses, assembly.point.numpy())
+        self.is_identity: bool = is_the_point and [x.shape for x in inputs] == [
+            x.shape for x in outputs
+        ]
         self._num_inputs = len(inputs)
         self._first_renewed = len(inputs) - num_renewed
         self._sizes = [tensor.numel() for tensor in inputs + outputs]

@@ -107,29 +107,38 @@ static void multiply_by_data(const Instruction& step, const Data& data, Slot* ou
   }
 }
 
+// Without `IS_TILED`, `start` is 0. A short step takes hardly longer than finding its operands, so
+// the common kernels find only those that they use, and an untiled one adds no offset.
+template <bool IS_TILED>
 static INLINE void execute(const Program& program, const Block& block, const Instruction& step,
                            Slot* slots, int start, int count) {
-  auto first = [&](const Operand& of) { return slots + of.base + (int64_t)start * of.advance; };
-  Slot *out = first(step.out), *pa = first(step.in[0]), *pb = first(step.in[1]);
-  Slot* pc = first(step.in[2]);
-  const int64_t sa = step.in[0].stride, sb = step.in[1].stride, sc = step.in[2].stride;
-  const int32_t* table = program.tables + step.table + start;
+  auto first = [&](const Operand& of) {
+    return IS_TILED ? slots + of.base + (int64_t)start * of.advance : slots + of.base;
+  };
+#define FIND_OPERANDS                                                                     \
+  Slot *out = first(step.out), *pa = first(step.in[0]), *pb = first(step.in[1]);          \
+  Slot* pc = first(step.in[2]);                                                           \
+  const int64_t sa = step.in[0].stride, sb = step.in[1].stride, sc = step.in[2].stride;   \
+  const int32_t* table = program.tables + step.table + start
 #define EACH for (int64_t i = 0; i < count; i++)
 #define ON_VECTORS(name, formula)                                                         \
-  case op_##name:                                                                         \
+  case op_##name: {                                                                       \
+    FIND_OPERANDS;                                                                        \
     EACH EACH_PART {                                                                      \
       const Vector &a = AT(pa[i * sa]), &b = AT(pb[i * sb]), &c = AT(pc[i * sc]);         \
       AT(out[i]) = formula;                                                               \
     }                                                                                     \
-    break;
+    return;                                                                               \
+  }
 #define ON_NUMBERS(name, formula)                                                         \
   case op_##name:                                                                         \
     EACH EACH_PART                                                                        \
       AT(out[i]) = by_lane([](double x, double y) { return formula; },                    \
                            AT(pa[i * sa]), AT(pb[i * sb]));                               \
     break;
+  switch (step.kernel) { OF_VECTORS(ON_VECTORS) }
+  FIND_OPERANDS;
   switch (step.kernel) {
-    OF_VECTORS(ON_VECTORS)
     OF_NUMBERS(ON_NUMBERS)
     case op_load: {
       const Data& data = program.data[step.table];
@@ -207,14 +216,25 @@ static INLINE void execute(const Program& program, const Block& block, const Ins
   }
 }
 
+static void run_in_tiles(const Program& program, const Block& block, Slot* slots, const Loop loop) {
+  const Instruction *begin = program.instructions + loop.begin, *end = begin - loop.begin + loop.end;
+  for (int start = 0; start < loop.count; start += loop.tile) {
+    const int count = loop.count - start < loop.tile ? loop.count - start : loop.tile;
+    for (const Instruction* step = begin; step < end; step++)
+      execute<true>(program, block, *step, slots, start, count);
+  }
+}
+
 static void evaluate(const Program& program, const Block& block, Slot* slots) {
-  for (const Loop* loop = program.loops; loop < program.loops + program.num_loops; loop++)
-    for (int start = 0; start < loop->count; start += loop->tile)
-      for (int at = loop->begin; at < loop->end; at++) {
-        const Instruction& step = program.instructions[at];
-        const int left = step.count - start;
-        execute(program, block, step, slots, start, left < loop->tile ? left : loop->tile);
-      }
+  for (const Loop* loop = program.loops; loop < program.loops + program.num_loops; loop++) {
+    if (loop->count > loop->tile) {
+      run_in_tiles(program, block, slots, *loop);
+      continue;
+    }
+    const Instruction* end = program.instructions + loop->end;
+    for (const Instruction* step = program.instructions + loop->begin; step < end; step++)
+      execute<false>(program, block, *step, slots, 0, step->count);
+  }
 }
 
 // So many steps of a program on so many rows, shared among workers. As in program.py.
