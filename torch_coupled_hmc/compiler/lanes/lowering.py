@@ -52,6 +52,8 @@ _MIN_PRODUCT_ROWS = 4
 _MIN_DIVISOR_USES = 8
 # An arbitrary limit on the candidates of all elements of one pick, each of which takes four bytes.
 _MAX_PICKED = 2**24
+# Arbitrary: the operations that one call may bring in, which take some ten milliseconds to lower.
+_MAX_INLINED_OPERATIONS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +65,14 @@ class Slots:
     form: Affine | None = None
 
 
-def lower(graph: Graph) -> tuple[Assembly, list[Slots]]:
+def lower(graph: Graph, callees: Sequence[Graph | None] = ()) -> tuple[Assembly, list[Slots]]:
     """Return the steps that compute `graph`, and where its outputs are.
 
-    Raise `Unsupported` if lanes cannot run it.
+    `callees` has the graph of each program that it calls, if that may be inlined. Raise
+    `Unsupported` if lanes cannot run it.
     """
     values = [node.value for node in graph.inputs]
-    lowering = _Lowering(_num_elements(values))
+    lowering = _Lowering(_num_elements(values), callees)
     inputs = _split_like(lowering.assembly.point, values)
     outputs = leaves(lowering.run(graph, inputs))
     results = [Slots(lowering.addresses_of(output), _value(output)) for output in outputs]
@@ -120,7 +123,8 @@ class _Lowering:
     any shape that has the elements in the right order.
     """
 
-    def __init__(self, dimension: int) -> None:
+    def __init__(self, dimension: int, callees: Sequence[Graph | None] = ()) -> None:
+        self._callees = callees
         self.assembly = Assembly(dimension)
         self._factoring = Factoring(self.assembly)
         self._formula_depth = 0
@@ -170,9 +174,19 @@ class _Lowering:
         num_rows = len(_value(inputs[0]))
         rows = torch.cat([self.addresses_of(part).reshape(num_rows, -1) for part in inputs], 1)
         sizes = [value.numel() // (num_steps * num_rows) for value in values]
-        results = [self.assembly.call(callee, row, sum(sizes), num_steps) for row in rows]
+        graph = self._callees[callee]
+        if graph is not None and num_rows * len(graph.calls) <= _MAX_INLINED_OPERATIONS:
+            results = [self._inline(graph, row)[None] for row in rows]
+        else:
+            results = [self.assembly.call(callee, row, sum(sizes), num_steps) for row in rows]
         parts = torch.stack(results, 1).split(sizes, 2)
         return [Slots(part.reshape(value.shape), value) for part, value in zip(parts, values)]
+
+    def _inline(self, graph: Graph, row: Tensor) -> Tensor:
+        """Lower a callee's own operations, which saves copies and lets them share loops."""
+        inputs = _split_like(row, [node.value for node in graph.inputs])
+        outputs = leaves(self.run(graph, inputs))
+        return torch.cat([self.addresses_of(output).flatten() for output in outputs])
 
     def _call(self, op: Any, args: Any, kwargs: Any, value: Any) -> Any:
         """Lower one operation, and return `Slots` for its result, or a list of them."""

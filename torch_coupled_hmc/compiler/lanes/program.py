@@ -29,6 +29,8 @@ _WORK_IN_A_TERM = 0.5
 _WORK_IN_A_ROUND = 10_000_000
 # Arbitrary. With several claims each, fast cores can take rows from slow ones.
 _CLAIMS_PER_WORKER = 8
+# Arbitrary. A program with more work gains little by inlining, and has large tables to copy.
+_MAX_INLINED_WORK = 2**15
 
 
 class _Job(ctypes.Structure):
@@ -59,7 +61,6 @@ class LaneProgram:
         num_slots: The slots that one thread needs, including those of the callees.
         work: A measure of the time that one step takes.
         output_shapes: Those of the graph's outputs, without the carried ones.
-        is_identity: Whether it only returns its one input.
         has_float32_products: Whether some of its arithmetic is not in float64.
     """
 
@@ -75,7 +76,8 @@ class LaneProgram:
         native = kernels()
         has_other_default = torch.get_default_device().type != "cpu"
         with torch.device("cpu") if has_other_default else contextlib.nullcontext():
-            assembly, results = lower_streaming(graph) if streams else lower(graph)
+            small_graphs = [callee._small_graph for callee in callees]
+            assembly, results = lower_streaming(graph) if streams else lower(graph, small_graphs)
         output_addresses = np.concatenate([result.addresses.numpy().ravel() for result in results])
         scheduled = schedule(assembly, output_addresses, native.names)
 
@@ -89,10 +91,6 @@ class LaneProgram:
 
         inputs = [node.value for node in graph.inputs]
         outputs = [result.value for result in results[: len(results) - num_carried]]
-        is_the_point = np.array_equal(output_addresses, assembly.point.numpy())
-        self.is_identity: bool = is_the_point and [x.shape for x in inputs] == [
-            x.shape for x in outputs
-        ]
         self._num_inputs = len(inputs)
         self._first_renewed = len(inputs) - num_renewed
         self._sizes = [tensor.numel() for tensor in inputs + outputs]
@@ -111,6 +109,7 @@ class LaneProgram:
         is_call = scheduled.field("kernel") == native.names.index("call")
         self.work: float = _work_of(scheduled, is_call, callees) + sum(self._sizes)
         self._steps_per_round = max(1, int(_WORK_IN_A_ROUND / self.work))
+        self._small_graph = graph if self.work <= _MAX_INLINED_WORK and not callees else None
 
     @property
     def bytes_per_thread(self) -> int:

@@ -48,8 +48,6 @@ class OuterScan:
         self._traces = [function.branches[0].trace for function in functions]
         callees = [_lanes_of(function) for function in functions]
 
-        self._is_identity = [callee.is_identity for callee in callees]
-
         def scanned(*inputs: Tensor, num_steps: int) -> list[Tensor]:
             return scan.program.steps(inputs, num_steps)[:num_scanned]
 
@@ -79,9 +77,7 @@ class OuterScan:
         scan, *programs = calls
 
         def evaluate(number: int, points: Tensor) -> tuple[Tensor, ...]:
-            stored = points.to(self._dtype)
-            # A call would copy every point twice, for a tenth of a cheap transition's time.
-            outputs = [stored.double()] if self._is_identity[number] else programs[number](stored)
+            outputs = programs[number](points.to(self._dtype))
             return self._traces[number].outputs_from(tuple(outputs))
 
         functions = [functools.partial(evaluate, number) for number in range(len(programs))]
