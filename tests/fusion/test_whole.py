@@ -35,7 +35,7 @@ NUM_ROWS = 21
 def generated(seed):
     """A random target with a wall, an h that is NaN beyond it, and a random kernel's transition."""
     random = Random(seed)
-    size = random.choice([1, 2, 5, 30])
+    size = random.choice([1, 2, 5, 70])
     mixing = torch.eye(size) + 0.3 * torch.randn(size, size) / size**0.5
 
     def potential(x):

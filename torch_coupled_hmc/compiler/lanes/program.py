@@ -78,8 +78,9 @@ class LaneProgram:
         with torch.device("cpu") if has_other_default else contextlib.nullcontext():
             small_graphs = [callee._small_graph for callee in callees]
             assembly, results = lower_streaming(graph) if streams else lower(graph, small_graphs)
-        output_addresses = np.concatenate([result.addresses.numpy().ravel() for result in results])
-        scheduled = schedule(assembly, output_addresses, native.names)
+        addresses = [result.addresses.numpy().ravel() for result in results]
+        carried = addresses[len(results) - num_carried :]
+        scheduled = schedule(assembly, np.concatenate(addresses), carried, native.names)
 
         borrowed_slots = max((callee.num_slots for callee in callees), default=0)
         self.num_slots: int = scheduled.num_slots + borrowed_slots
@@ -109,7 +110,8 @@ class LaneProgram:
         is_call = scheduled.field("kernel") == native.names.index("call")
         self.work: float = _work_of(scheduled, is_call, callees) + sum(self._sizes)
         self._steps_per_round = max(1, int(_WORK_IN_A_ROUND / self.work))
-        self._small_graph = graph if self.work <= _MAX_INLINED_WORK and not callees else None
+        is_small = self.work <= _MAX_INLINED_WORK and not callees
+        self._small_graph: Graph | None = graph if is_small else None
 
     @property
     def bytes_per_thread(self) -> int:

@@ -49,9 +49,12 @@ class Schedule(NamedTuple):
         return self.instructions.reshape(-1, _INSTRUCTION_LENGTH)[:, _HEADER_FIELDS.index(name)]
 
 
-def schedule(assembly: Assembly, outputs: Any, kernel_names: Sequence[str]) -> Schedule:
+def schedule(
+    assembly: Assembly, outputs: Any, carried: Sequence[Any], kernel_names: Sequence[str]
+) -> Schedule:
     """Return the schedule of the steps that are needed for the addresses in `outputs`.
 
+    `carried` has the addresses of those outputs that become the first inputs of the next step.
     `kernel_names` lists the kernels in the order in which kernels.cpp numbers them.
     """
     # The results of these steps must outlast the program.
@@ -62,7 +65,8 @@ def schedule(assembly: Assembly, outputs: Any, kernel_names: Sequence[str]) -> S
     ordered_steps = sorted(steps, key=loop_keys.__getitem__)
     loops = [list(loop) for _, loop in groupby(ordered_steps, key=loop_keys.__getitem__)]
     local = {step for step in steps if step not in kept and _is_local(step, readers, loop_keys)}
-    bases, num_slots = _allocate(loops, readers, kept, local, assembly.point_step)
+    placed = _carried_in_place(assembly, loops, outputs, carried)
+    bases, num_slots = _allocate(loops, readers, kept, local, assembly.point_step, placed)
 
     encoder = _Encoder(assembly, outputs, kernel_names, bases, local)
     for loop in loops:
@@ -139,18 +143,63 @@ def _is_local(step: Step, readers: dict[Step, list[Step]], loop_keys: dict[Step,
     )
 
 
+def _carried_in_place(
+    assembly: Assembly, loops: list[list[Step]], outputs: Any, carried: Sequence[Any]
+) -> dict[Step, int]:
+    """Return the long results that may overwrite the input which they become, with its first slot.
+
+    That saves a copy in each step, and keeps more of a long point in cache.
+    """
+    point = assembly.point_step
+    loop_of = {step: number for number, loop in enumerate(loops) for step in loop}
+    placed: dict[Step, int] = {}
+    end = 0
+    for addresses in carried:
+        span = range(end, end + len(addresses))
+        end = span.stop
+        step, *others = assembly.steps_at(addresses) or [point]
+        if others or step in placed or not _is_tiled(step) or step.kernel in _REDUCTIONS:
+            continue
+        is_whole = np.array_equal(addresses, step.address + np.arange(step.size))
+        is_returned = np.isin(outputs - point.address, span).any()
+        loop = loops[loop_of[step]]
+        up_to_it = loop[: loop.index(step) + 1]
+        rest = [each for later in loops[loop_of[step] :] for each in later if point in each.sources]
+        is_safe = all(_is_unharmed(each, point, span, each in up_to_it) for each in rest)
+        if is_whole and is_safe and not is_returned:
+            placed[step] = span.start
+    return placed
+
+
+def _is_unharmed(reader: Step, point: Step, span: range, comes_first: bool) -> bool:
+    """Return whether `reader` surely reads nothing in a span of the point once it is overwritten.
+
+    If it `comes_first`, it runs in each tile before that tile is overwritten.
+    """
+    if not _is_tiled(reader) or reader.kernel in (*_READ_ALL, *READ_BY_TABLE):
+        return False
+    for operand in reader.operands:
+        ends = operand.offset, operand.offset + operand.stride * (reader.count - 1)
+        is_apart = operand.source is not point or max(ends) < span.start or min(ends) >= span.stop
+        is_in_step = comes_first and (operand.offset, operand.stride) == (span.start, 1)
+        if not (is_apart or is_in_step):
+            return False
+    return True
+
+
 def _allocate(
     loops: list[list[Step]],
     readers: dict[Step, list[Step]],
     kept: set[Step],
     local: set[Step],
     point_step: Step,
+    placed: dict[Step, int],
 ) -> tuple[dict[Step, int], int]:
     """Return the first slot of each step's result, and the number of slots in all.
 
     Memory is reused after its last reader, so that it stays in cache.
     """
-    bases = {point_step: 0}
+    bases = {point_step: 0, **placed}
     num_slots = point_step.size
     free_by_size: dict[int, list[int]] = defaultdict(list)
     num_readers_left = {step: len(its_readers) for step, its_readers in readers.items()}
@@ -167,9 +216,9 @@ def _allocate(
             else:
                 size = step.size
                 free = free_by_size[size]
-            if free:
+            if step not in placed and free:
                 bases[step] = free.pop()
-            else:
+            elif step not in placed:
                 bases[step] = num_slots
                 num_slots += size
             for source in _distinct_sources(step):

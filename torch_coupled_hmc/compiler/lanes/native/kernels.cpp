@@ -73,7 +73,8 @@ static void evaluate(const Program& program, const Block& block, Slot* slots);
 // Gives the first inputs their values for the next step.
 static void carry(const Program& program, Slot* slots) {
   const int32_t* table = program.tables + program.first_carried;
-  for (int64_t i = 0; i < program.num_carried; i++) copy(slots[i], slots[table[i]]);
+  for (int64_t i = 0; i < program.num_carried; i++)
+    if (table[i] != i) copy(slots[i], slots[table[i]]);
 }
 
 // Products with float32 data of so many columns are in float32. As in matrices.py.
