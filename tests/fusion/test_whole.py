@@ -23,8 +23,9 @@ from torch_coupled_hmc import CoupledMultinomialHMC, Langevin, Settings, SlowPat
 from torch_coupled_hmc.compiler.lanes.program import LaneProgram
 from torch_coupled_hmc.dynamics.metric import DenseMetric, DiagonalMetric, LowRankMetric
 from torch_coupled_hmc.fusion import by_inductor, in_lanes
+from torch_coupled_hmc.fusion.tables import CpuDraws, Draws
 from torch_coupled_hmc.kernels import ingredients_of
-from torch_coupled_hmc.randomness import CpuDraws, Draw, DrawnBeforehand, Draws, make_generator
+from torch_coupled_hmc.randomness import Draw, DrawnBeforehand, make_generator
 from torch_coupled_hmc.transitions.records import Pairing
 
 CPU = torch.device("cpu")
@@ -199,16 +200,17 @@ def test_what_is_not_compiled_whole_says_why(options, reason, caplog):
 
 
 def test_transitions_are_compiled_whole_only_where_they_pay(monkeypatch):
-    def pays(function, jit_compile, m):
+    def pays(function, jit_compile, m, num_steps=5):
         problem = problem_of(fixed(function, jit_compile=jit_compile), init=normal_init(2))
         problem.potential.batched.chooser.compile()
         move = ingredients_of(fixed(function))[1].algorithm.move
-        return fusion.for_many_steps(problem, move, problem.potential, 5, m, [512]) == WHOLE
+        return fusion.for_many_steps(problem, move, problem.potential, num_steps, m, [512]) == WHOLE
 
     def dear(point):
         return (point[:, None] - torch.linspace(0, 1, 2000)).cosh().sum()
 
     assert pays(gaussian, None, 1000) and not pays(gaussian, None, 10)
+    assert pays(dear, True, 10) and not pays(dear, True, 10, num_steps=10**4)
     stand_in_for_inductor(monkeypatch)
     assert pays(gaussian, True, 10) and not pays(dear, True, 10)
     assert pays(gaussian, None, 10**5) and not pays(gaussian, None, 1000)

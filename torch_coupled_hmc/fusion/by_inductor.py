@@ -13,10 +13,11 @@ from torch import Generator, Tensor
 from ..compiler import BatchedFunction, Piece, TensorProgram, cost
 from ..dynamics.leapfrog import Evaluate, Slot, State
 from ..dynamics.trajectory import Dynamics, Launch, Trajectory
-from ..randomness import DrawnBeforehand, Draws
+from ..randomness import DrawnBeforehand
 from ..transitions.records import Averages, Info, MaskedPairing, Pairing, WeightedPoints
 from ..transitions.transition import Transition
 from .pure import Integrate, draws_of, example_generator, is_pure_when_coupled, take_step
+from .tables import Draws
 
 _NUM_TRAJECTORY_PARTS = len(Slot._fields)
 

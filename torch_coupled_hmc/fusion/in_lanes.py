@@ -9,17 +9,20 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from ..compiler import BatchedFunction, OuterScan
+from ..compiler import BatchedFunction, OuterScan, cost
 from ..dynamics.leapfrog import Evaluate, Slot, State, state_at
 from ..dynamics.metric import moved_like
 from ..dynamics.trajectory import Dynamics, Launch, Trajectory
-from ..randomness import CpuDraws, DrawnBeforehand
+from ..randomness import DrawnBeforehand
 from ..transitions.records import Averages, Info, Pairing
 from ..transitions.transition import Transition
 from .pure import draws_of, example_generator, take_step
+from .tables import CpuDraws
 
 # Arbitrary: the coordinates of all the states that one call gives, which bound its memory.
 _ELEMENTS_IN_A_CALL = 2**18
+# Arbitrary: the predicted time of one call, after which the progress bar moves.
+_SECONDS_IN_A_CALL = 0.1
 # Arbitrary. Summing h a point at a time saves copies, but each takes a millisecond to compile.
 _MAX_POINTS_ONE_BY_ONE = 64
 
@@ -66,11 +69,12 @@ class TransitionInLanes:
 
     def _take_steps(self, state: State, pairing: Pairing) -> Iterator[tuple[State, Info]]:
         num_rows = len(state.position)
-        num_steps = min(
-            pairing.num_certain, math.ceil(_ELEMENTS_IN_A_CALL / state.position.numel())
-        )
+        gradients = num_rows * self._gradients_per_step
+        seconds = cost.seconds_of_work(self._potential.batched, 0, gradients)
+        most = min(_ELEMENTS_IN_A_CALL / state.position.numel(), _SECONDS_IN_A_CALL / seconds)
+        num_steps = min(pairing.num_certain, math.ceil(most))
         outputs = self._scan(self._inputs(state, num_steps, pairing.generator), num_steps)
-        self._potential.num_gradients += num_steps * num_rows * self._gradients_per_step
+        self._potential.num_gradients += num_steps * gradients
 
         position, potential, gradient, acceptance, is_divergent, *averages = outputs
         stored = [part.to(self._dtype) for part in (position, potential, gradient, acceptance)]

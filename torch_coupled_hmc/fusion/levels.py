@@ -33,6 +33,9 @@ from .pure import is_pure_alone
 _MAX_ELEMENTS = 2**31
 # Arbitrary: the numbers in a trajectory, for which each thread of lanes takes about 100 MiB.
 _MAX_ELEMENTS_IN_LANES = 2**18
+# Arbitrary: one row's predicted time. Lanes do not hear Ctrl-C within a whole transition, and so
+# slow a one would gain nothing.
+_MAX_SECONDS_IN_LANES = 2e-3
 # Arbitrary: audits start from extreme points, where the tuned step size may be unstable.
 _LONGEST_EXAMPLE_STEP = 0.01
 _FUSED_LEAPFROG = "fused leapfrog steps"
@@ -87,6 +90,9 @@ def for_many_steps(
     most = _MAX_ELEMENTS_IN_LANES if batched.is_in_lanes else _MAX_ELEMENTS / (2 * max(batch_sizes))
     if elements >= most:
         batched.refusals.add(_WHOLE, "its trajectories are too large")
+        return level
+    if batched.is_in_lanes and num_steps * cost.seconds_per_row(batched) > _MAX_SECONDS_IN_LANES:
+        batched.refusals.add(_WHOLE, "its gradients take nearly all of the time")
         return level
     if problem.recipe.jit_compile:  # however short the run
         is_slow_to_make = problem.device.type == "cpu" and not batched.is_in_lanes
