@@ -76,5 +76,5 @@ def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
     assert printed.startswith(str(tmp_path))
     assert printed.split()[-3:] == ["126", "2", "1000"]
     assert (tmp_path / "site" / "torch_coupled_hmc" / "py.typed").exists()
-    assert (tmp_path / "site" / "torch_coupled_hmc" / "compiler/lanes/kernels.cpp").exists()
+    assert (tmp_path / "site" / "torch_coupled_hmc" / "compiler/lanes/native/kernels.cpp").exists()
     assert list((tmp_path / "site" / "torch_coupled_hmc").glob("compiler/lanes/kernels-*.so"))
