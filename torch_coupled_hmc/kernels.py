@@ -13,7 +13,7 @@ from torch.distributions import Transform
 from .analysis import groups
 from .couplings.indices import COUPLINGS, Coupling
 from .drop_in.chain import Chain, StillChain
-from .drop_in.driver import driver_shows_progress, num_unwatched_samples, transforms_of_driver
+from .drop_in.driver import driver_shows_progress, num_samples_ahead, transforms_of_driver
 from .drop_in.mass_matrix import InverseMassMatrix
 from .drop_in.samples import SampleForm
 from .drop_in.spawning import from_parcel, is_spawning, to_parcel
@@ -168,7 +168,7 @@ class CoupledKernel(MCMCKernel):
             return
         self._layout = problem.density.layout
         form = SampleForm.of(problem.density, driver_transforms)
-        num_ahead = self._num_unwatched_samples()
+        num_ahead = self._num_samples_ahead()
         is_quiet = not (warmup_steps and driver_shows_progress(self))
         with exact_arithmetic(problem.device), Progress(is_quiet, leaves=False) as progress:
             self._chain = Chain(problem, self._options, warmup_steps, num_ahead, form, progress)
@@ -185,18 +185,18 @@ class CoupledKernel(MCMCKernel):
         """Take one step from the sample `params`, and return the next sample."""
         if self._chain is None:
             raise RuntimeError("Call setup before sample, or run the kernel with pyro.infer.MCMC.")
-        num_samples = self._num_unwatched_samples()
+        num_samples = self._num_samples_ahead()
         if num_samples is None:
             return self._chain.step(params)
         return self._chain.next_drawn_ahead(num_samples)
 
-    def _num_unwatched_samples(self) -> int | None:
-        """Return the samples that are to come, if no code of the user's runs between them."""
+    def _num_samples_ahead(self) -> int | None:
+        """Return the samples to draw ahead, or None if steps must be taken one at a time."""
         # Pyro calls both between steps, so a user's own is as good as a hook.
         for name in ("sample", "logging"):
             if getattr(getattr(self, name), "__func__", None) is not getattr(CoupledKernel, name):
                 return None
-        return num_unwatched_samples(sys._getframe(2))  # noqa: SLF001
+        return num_samples_ahead(sys._getframe(2))  # noqa: SLF001
 
     def cleanup(self) -> None:
         """Drop the chain. The tuned step size, number of steps and mass matrix stay readable."""

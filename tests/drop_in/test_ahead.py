@@ -69,8 +69,15 @@ class Wrapper(MCMCKernel):
     [(CoupledNUTS, lambda *_: None), (Talkative, None), (Subclassed, None), (Wrapper, None)],
 )
 def test_no_step_is_taken_ahead_of_the_users_code(kernel, hook, plans):
-    mcmc = run(kernel(normal_model), Y, num_samples=5, warmup_steps=2, hook_fn=hook)
-    assert len(mcmc.get_samples()["mu"]) == 5 and not plans
+    mcmc = run(kernel(normal_model), Y, num_samples=100, warmup_steps=2, hook_fn=hook)
+    assert len(mcmc.get_samples()["mu"]) == 100 and not plans
+
+
+@pytest.mark.parametrize(("num_samples", "is_ahead"), [(10, False), (100, True)])
+def test_a_short_run_is_spared_the_preparations(num_samples, is_ahead, plans):
+    kernel = CoupledMultinomialHMC(lambda: pyro.sample("x", dist.Gamma(0.4, 1.0)))
+    run(kernel, num_samples=num_samples, warmup_steps=10)
+    assert bool(plans) == is_ahead and kernel._settings.warp is None
 
 
 def test_after_an_interruption_steps_by_hand_follow_the_data(monkeypatch):

@@ -10,6 +10,8 @@ from torch.distributions import Transform
 
 # The loop in which every driver of Pyro's asks for samples. It is private, and so may go.
 _LOOP = getattr(getattr(api, "_gen_samples", None), "__code__", None)
+# Arbitrary. Preparing to draw ahead takes about as long as so many steps, one at a time.
+_STEPS_WORTH_DRAWING_AHEAD = 100
 
 
 def transforms_of_driver(kernel: object) -> Mapping[str, Transform] | None:
@@ -27,15 +29,16 @@ def driver_shows_progress(kernel: object) -> bool:
     return not is_disabled
 
 
-def num_unwatched_samples(caller: FrameType) -> int | None:
-    """Return the samples that `caller` will ask for, if it is Pyro's own loop and has no hook."""
+def num_samples_ahead(caller: FrameType) -> int | None:
+    """Return the samples that `caller` will ask for, if it is Pyro's loop, long and unhooked."""
     if caller.f_code is not _LOOP:
         return None
     try:
         names = caller.f_locals
         logger = names["hook"]  # which holds the user's hook in its closure
         hook = logger.__closure__[logger.__code__.co_freevars.index("hook")].cell_contents
-        return names["num_samples"] if hook is None else None
+        is_long = names["warmup_steps"] + names["num_samples"] >= _STEPS_WORTH_DRAWING_AHEAD
+        return names["num_samples"] if is_long and hook is None else None
     except (AttributeError, KeyError, TypeError, ValueError):  # another Pyro, or a patched one
         return None
 

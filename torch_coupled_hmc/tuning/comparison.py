@@ -29,7 +29,7 @@ def compare_settings(pilot: PilotContext, draft: Draft) -> Draft:
     """Return the draft with the best settings that trials find, and with their trial."""
     # A run needs the first trial's meeting times anyway, and so do chains that share many samples.
     chain = pilot.goal.chain
-    is_needed = chain is None or (chain.num_ahead or 0) >= thresholds.SAMPLES_WORTH_A_TRIAL
+    is_needed = chain is None or chain.draws_many_ahead
     is_spent = not is_needed and pilot.fraction_spent >= 1
     if draft.is_hopeless or is_spent or not pilot.options.tunes_steps:
         return draft

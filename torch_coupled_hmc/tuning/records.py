@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from . import thresholds
 from .settings import Settings
 
 
@@ -11,13 +12,17 @@ class ChainGoal(NamedTuple):
     """One chain under `pyro.infer.MCMC`, which starts at `position` ``[1, d]``.
 
     Attributes:
-        num_ahead: The samples that will be drawn ahead of the driver. It is None if the user's code
-            runs between steps, and so may change the data.
+        num_ahead: The samples that will be drawn ahead of the driver. It is None if steps are
+            taken one at a time, between which the user may change the data.
     """
 
     warmup_steps: int
     position: Tensor
     num_ahead: int | None = None
+
+    @property
+    def draws_many_ahead(self) -> bool:
+        return (self.num_ahead or 0) >= thresholds.MANY_SAMPLES_AHEAD
 
 
 class EstimateGoal(NamedTuple):

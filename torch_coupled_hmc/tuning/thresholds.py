@@ -614,7 +614,7 @@ MAX_TRIAL_STEPS = 60
 # Arbitrary: the drop-in trusts a trial's meeting time if at most this share of it is a forecast.
 UNMET_FOR_A_FORECAST = 0.25
 # Derived: the fewest samples that the drop-in shares among chains, in three blocks of 100.
-SAMPLES_WORTH_A_TRIAL = 300
+MANY_SAMPLES_AHEAD = 300
 FRACTION_FOR_A_TRIAL = 0.15
 # Arbitrary: its pairs. So many short trials should fit in the budget, or fewer if pairs are scarce.
 MIN_TRIAL_PAIRS = 16

@@ -23,9 +23,10 @@ def warp_tails(pilot: PilotContext, geometry: Geometry) -> Geometry:
     recipe = problem.recipe
     old = geometry.chart
     # A warp suits one mode, and only the range that the pilot saw, which far starts or new data
-    # may leave.
-    may_change = pilot.goal.chain is not None and pilot.goal.chain.num_ahead is None
-    is_allowed = pilot.options.may_recentre and recipe.init is None and not may_change
+    # may leave. A few samples would not repay it.
+    chain = pilot.goal.chain
+    is_allowed = pilot.options.may_recentre and recipe.init is None
+    is_allowed = is_allowed and (chain is None or chain.draws_many_ahead)
     is_unsound = geometry.is_hopeless or old.potential.flaw or old.potential.mended_columns
     if not is_allowed or is_unsound or geometry.sample is None:
         return geometry
