@@ -20,7 +20,7 @@ from ..transitions.transition import Transition
 from ..tuning.options import KernelOptions
 from ..tuning.settings import Settings
 from .blocks import Blocks
-from .starting import descended, fresh_position
+from .starting import companion_state
 from .tally import Tally
 
 # Arbitrary. A companion is given so many draws to meet, however short the first block is.
@@ -102,7 +102,10 @@ class RunAhead:
             progress.show(time + 1)
         auditor.is_in_burn_in = False
         if is_first:
-            state = state.followed_by(self._companion(transition))
+            companion = companion_state(
+                self._problem, self._options, self._chart, transition, self._generator
+            )
+            state = state.followed_by(companion)
 
         meeting_time = chains.meeting_time
         positions = []
@@ -154,13 +157,6 @@ class RunAhead:
         auditor = self._chart.new_auditor([problem.sample.batched])
         step, auditor.steps = fusion.step_at(level, transition)
         return transition, auditor.watching(step), auditor
-
-    def _companion(self, transition: Transition) -> State:
-        position = fresh_position(self._problem, self._chart, self._generator)
-        state = transition.dynamics.state_at(position)
-        if self._options.adapt_step_size:
-            return descended(transition, state, self._generator)
-        return state
 
     def _pairing(self, state: State, num_chains: int, num_certain: int) -> Pairing:
         """Any row after the chains is the companion, which follows the first."""

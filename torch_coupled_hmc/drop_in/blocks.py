@@ -7,6 +7,8 @@ of that series are those of its own mean, and Pyro's `n_eff` and `r_hat` keep th
 import math
 from typing import NamedTuple
 
+from ..tuning.comparison import slow_meeting_time
+
 # Arbitrary. With the companion, so many chains fill the lanes of eight threads.
 _MAX_CHAINS = 63
 # Arbitrary. A pair meets in several autocorrelation times, so such a block spans a dozen or more.
@@ -16,9 +18,6 @@ _MIN_BLOCK = 100
 _MEETING_TIMES_IN_A_BURN_IN = 3
 # Arbitrary: the shortest block, and warm-up, of chains whose mixing the pilot could not measure.
 _MIN_BLOCK_IN_DOUBT = 500
-# Measured: the meeting time on a well-tuned Gaussian, where each step gives about half a draw.
-_QUICK_MEETING_TIME = 5
-_QUICK_MEETING_TIME_PER_LOG_DIMENSION = 1.4
 # Arbitrary.
 _MAX_STEPS_PER_DRAW = 8
 
@@ -62,9 +61,8 @@ def plan_blocks(
         may_share = may_share and warmup_steps >= _MIN_BLOCK_IN_DOUBT
     else:
         if dimension is not None:
-            quick = _QUICK_MEETING_TIME + _QUICK_MEETING_TIME_PER_LOG_DIMENSION * math.log(
-                dimension
-            )
+            # At a well-tuned Gaussian's pace, each step gives about half an effective draw.
+            quick = slow_meeting_time(dimension) / 2
             steps_per_draw = min(math.ceil(meeting_time / quick), _MAX_STEPS_PER_DRAW)
         steps_in_a_block = _MEETING_TIMES_IN_A_BLOCK * meeting_time
         shortest = max(_MIN_BLOCK, math.ceil(steps_in_a_block / steps_per_draw))

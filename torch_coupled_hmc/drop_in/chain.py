@@ -23,7 +23,7 @@ from .ahead import Drawn, RunAhead
 from .blocks import plan_blocks
 from .data_changes import DataWatcher
 from .samples import SampleForm
-from .starting import descended, first_position, fresh_position
+from .starting import companion_state, first_position, fresh_state
 from .tally import Tally
 
 # An arbitrary guess, because Pyro does not tell a kernel how many samples are to come.
@@ -190,7 +190,7 @@ class Chain:
             self._pairing = Pairing.alone(1, self._generator)
         if not self._state.potential[0].isfinite():
             # No trajectory leaves such a point, whereas Pyro accepts any proposal from it.
-            self._state = self._fresh_state()
+            self._state = fresh_state(self._problem, self._chart, self._transition, self._generator)
             self._pairing = Pairing.alone(1, self._generator)
 
     def _confirmed_step(self) -> Info | None:
@@ -217,14 +217,10 @@ class Chain:
             self._state = self._state.take(slice(1))
             self._pairing = Pairing.alone(1, self._generator)
 
-    def _fresh_state(self) -> State:
-        position = fresh_position(self._problem, self._chart, self._generator)
-        return self._transition.dynamics.state_at(position)
-
     def _add_companion(self) -> None:
-        companion = self._fresh_state()
-        if self._options.adapt_step_size:
-            companion = descended(self._transition, companion, self._generator)
+        companion = companion_state(
+            self._problem, self._options, self._chart, self._transition, self._generator
+        )
         self._state = self._state.followed_by(companion)
         leader = self._state.position.new_zeros(1, dtype=torch.long)
         self._pairing = self._pairing._replace(leaders=leader)

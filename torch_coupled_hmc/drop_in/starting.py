@@ -11,6 +11,7 @@ from ..problem.problem import Problem
 from ..pyro_model.strategy_starts import StrategyStarts
 from ..transitions.records import Pairing
 from ..transitions.transition import Transition
+from ..tuning.options import KernelOptions
 
 # All are arbitrary. A companion's step shrinks after a poor trajectory, and grows after a good one.
 _MAX_DESCENDING_STEPS = 300
@@ -40,13 +41,27 @@ def first_position(problem: Problem, generator: Generator) -> Tensor:
     return position
 
 
-def fresh_position(problem: Problem, chart: Chart, generator: Generator) -> Tensor:
-    """Return a draw ``[1, d]`` from the initial distribution, in the chart's coordinates."""
+def fresh_state(
+    problem: Problem, chart: Chart, transition: Transition, generator: Generator
+) -> State:
+    """Return one chain's state at a draw from the initial distribution."""
     position, _, _ = finite_starts(chart.starts(problem.starts), 1, chart.potential, generator)
-    return position
+    return transition.dynamics.state_at(position)
 
 
-def descended(transition: Transition, state: State, generator: Generator) -> State:
+def companion_state(
+    problem: Problem,
+    options: KernelOptions,
+    chart: Chart,
+    transition: Transition,
+    generator: Generator,
+) -> State:
+    """Return the state in which a companion is coupled to the chain."""
+    state = fresh_state(problem, chart, transition, generator)
+    return _descended(transition, state, generator) if options.adapt_step_size else state
+
+
+def _descended(transition: Transition, state: State, generator: Generator) -> State:
     """Move one chain with smaller steps, until it has come where the tuned ones work.
 
     Far out, every trajectory at the tuned step size may diverge. A companion that stayed there

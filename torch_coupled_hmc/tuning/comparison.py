@@ -59,12 +59,13 @@ def _suits_a_short_run(pilot: PilotContext, first: Trial) -> bool:
     if estimate is None or (estimate.precision or 0) < thresholds.COARSE_PRECISION:
         return False
     is_expensive = pilot.effort.num_chains <= thresholds.FEW_CHAINS
-    tolerated = thresholds.SLOWNESS_IN_A_SHORT_RUN * _slow_time(pilot.problem.dimension)
+    tolerated = thresholds.SLOWNESS_IN_A_SHORT_RUN * slow_meeting_time(pilot.problem.dimension)
     is_sound = first.have_all_met and not first.divergence_rate
     return is_expensive and is_sound and first.typical_time <= tolerated
 
 
-def _slow_time(dimension: int) -> float:
+def slow_meeting_time(dimension: int) -> float:
+    """Return twice the meeting time on a well-tuned Gaussian of this dimension."""
     return thresholds.SLOW_TIME + thresholds.SLOW_TIME_PER_LOG_DIMENSION * math.log(dimension)
 
 
@@ -121,7 +122,7 @@ def _changes_to_try(first: Trial, options: KernelOptions) -> list[Change]:
 def _is_promising(
     change: Change, best: Trial, base: Trial, first_guess: Settings, dimension: int
 ) -> bool:
-    slow_time = _slow_time(dimension)
+    slow_time = slow_meeting_time(dimension)
     if change == Change.FINER:
         diverges = best.divergence_rate > thresholds.DIVERGENCE_RATE_FOR_FINER
         return diverges or best.typical_time > thresholds.SLOWNESS_FOR_FINER * slow_time

@@ -36,6 +36,11 @@ def rebuild(template: Any, parts: Iterator[Tensor]) -> Any:
     return make([rebuild(each, parts) for each in template])
 
 
+def cycled(tensor: Tensor, count: int) -> Tensor:
+    """Return a contiguous copy with `count` rows, which repeat those of `tensor` in turn."""
+    return tensor[torch.arange(count, device=tensor.device) % len(tensor)].contiguous()
+
+
 def names_by_tensor(function: Callable[..., Any], arguments: Arguments) -> list[str]:
     """Return the parameter that each of ``flatten(arguments)`` belongs to."""
     names = inspect.signature(function).parameters
@@ -71,10 +76,7 @@ class StepCode:
 
     def resized(self, arguments: Arguments, count: int) -> Arguments:
         """Return contiguous copies of the arguments, with `count` rows."""
-        parts = [
-            tensor[torch.arange(count, device=tensor.device) % len(tensor)].contiguous()
-            for tensor in flatten(arguments)
-        ]
+        parts = [cycled(tensor, count) for tensor in flatten(arguments)]
         return rebuild(tuple(arguments), iter(parts))
 
     def audit(self, step: Callable[..., Any], arguments: Arguments, epsilon: float) -> None:

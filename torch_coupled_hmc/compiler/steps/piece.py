@@ -8,6 +8,7 @@ from torch import Tensor
 from ..audit.verdicts import TOLERATED_FRACTION, check_step
 from ..branches import BranchedFunction
 from ..inductor.compiling import TensorProgram, compile_for_any_rows, example_rows
+from .code import cycled
 
 # Arbitrary: so many that rounding may tip a random choice in one of them.
 _AUDITED_ROWS = 67
@@ -38,7 +39,7 @@ class Piece:
         probes = functions[0].probes
         num_rows = example_rows(*(size for part in examples(probes[:1]) for size in part.shape))
         widest = max(trace.widest for trace in traces)
-        self._run = compile_for_any_rows(whole, examples(_cycled(probes, num_rows)), widest)
+        self._run = compile_for_any_rows(whole, examples(cycled(probes, num_rows)), widest)
 
     def __call__(self, *tensors: Tensor) -> Sequence[Tensor]:
         try:
@@ -48,7 +49,7 @@ class Piece:
 
     def audit(self, points: Tensor) -> None:
         """Raise `Disagreement` if it is wrong from these points."""
-        given = self._examples(_cycled(points, _AUDITED_ROWS))
+        given = self._examples(cycled(points, _AUDITED_ROWS))
 
         def uncompiled(factor: float) -> list[Tensor]:
             nudged = [part * factor if part.is_floating_point() else part for part in given]
@@ -56,7 +57,3 @@ class Piece:
 
         found = [part.double() for part in self(*given)]
         check_step(found, uncompiled, self._epsilon, TOLERATED_FRACTION)
-
-
-def _cycled(points: Tensor, count: int) -> Tensor:
-    return points.repeat(1 + count // len(points), 1)[:count]
