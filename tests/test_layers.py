@@ -18,7 +18,7 @@ ORDERS = {
         *("__main__", "targets", "experiments"),
     ],
     ".compiler": [
-        *("internals", "identities", "graph", "large_values", "scratch", "capture", "passes"),
+        *("internals", "identities", "live", "graph", "large_values", "scratch", "capture", "passes"),
         *("lanes", "inductor", "paths", "plain", "widening", "trace", "staged", "backends"),
         *("branches", "cost", "audit", "choice", "function", "steps", "affine", "__init__"),
     ],
@@ -27,7 +27,8 @@ ORDERS = {
         *("short_runs", "chains", "warmup", "modes", "findings", "geometry", "warp_fit"),
         *("warping", "run_length", "taming", "steps_needed", "trials", "draft", "step_size"),
         "first_guess",
-        *("chaos", "comparison", "stability", "separation", "waiting", "sizing", "pilot"),
+        *("chaos", "comparison", "stability", "separation", "waiting", "sizing",
+        "rechecking", "pilot"),
     ],
 }
 

@@ -27,6 +27,7 @@ class Stream(IntEnum):
     OBSERVABLE = 3
     ANALYSIS = 4
     ORDINARY_CHAINS = 5
+    REFIT = 6
 
 
 def derive_seed(seed: int, stream: Stream, index: int = 0) -> int:

@@ -21,6 +21,7 @@ from .execution.checkpoints import stored_origin
 from .execution.options import DEFAULT_DRAW_BYTES, SamplerOptions
 from .execution.origin import as_in
 from .execution.planning import scratch_limit
+from .execution.refitting import refit
 from .execution.run import Run
 from .global_state import exact_arithmetic
 from .kernels import CoupledKernel, ingredients_of
@@ -29,6 +30,7 @@ from .potentials.placement import Placement
 from .potentials.recipe import Recipe
 from .potentials.starts import Init
 from .problem.problem import Problem
+from .problem.reuse import ReusableProblem
 from .progress import Progress
 from .randomness import draw_seed
 from .results import origin_keys
@@ -78,6 +80,9 @@ class UnbiasedMCMC:
         max_shard_bytes: The working memory of one shard, with that of evaluating the model.
         max_draw_bytes: The memory for draws, which quantiles and later expectations need.
     """
+
+    # The problem of the last fit, for `refit` to reuse. A pickle does not hold it.
+    _kept: ReusableProblem | None = None
 
     def __init__(
         self,
@@ -141,13 +146,40 @@ class UnbiasedMCMC:
         Raises:
             ChainsDidNotMeet: If any pair has not met in time.
         """
-        if self._options.num_pairs == 1:
-            raise ValueError("A standard error needs num_pairs of at least 2; 64 or more is wise.")
-        capacity.check_precision(self._options.precision, self._options.num_pairs)
-        with self._start(args, kwargs, self._options, self._seed, averages=True) as run:
-            result = run.estimate()
-            run.progress.warn(result.warnings)
+        self._check_size()
+        self._kept = None
+        recipe, kernel_options = self._recipe_for(args, kwargs, self._options, self._seed)
+        with self._working(self._options) as progress:
+            problem = ReusableProblem(recipe)
+            with exact_arithmetic(problem.device):
+                result = Run(problem, kernel_options, self._options, progress, True).estimate()
+                progress.warn(result.warnings)
+        self._kept = problem if problem.is_worth_keeping else None
         return result
+
+    def refit(self, result: Result, /, *args: Any, **kwargs: Any) -> Result:
+        """Return a new result for other data or parameter values, quicker than `run` would.
+
+        It starts from the tuning and the points of `result`, and tunes again if the posterior has
+        moved too far. Where only the values of tensors have changed since this sampler's last fit,
+        it also reuses the compiled model. The new estimate is unbiased whatever has changed, and
+        its random numbers are independent of those of `result`. It writes no checkpoint.
+
+        Args:
+            result: An earlier result, whose latent sites had the same names and shapes.
+            *args, **kwargs: The model's new arguments.
+        """
+        _check_result("refit", result)
+        self._check_size()
+        options = replace(self._options, settings=None, checkpoint_dir=None)
+        recipe, kernel_options = self._recipe_for(args, kwargs, options, self._seed)
+        # Taking it away keeps it from another thread, and from a later call if this one fails.
+        kept = vars(self).pop("_kept", None)
+        with self._working(options) as progress:
+            refitted, problem = refit(result, recipe, kernel_options, options, progress, kept)
+            progress.warn(refitted.warnings)
+        self._kept = problem if problem.is_worth_keeping else None
+        return refitted
 
     def meeting_times(self, *args: Any, **kwargs: Any) -> Tensor:
         """Return the meeting time of each pair, which is ``inf`` if the pair did not meet.
@@ -210,6 +242,14 @@ class UnbiasedMCMC:
         with self._analysing("to_arviz", result, args, kwargs) as (recipe, _):
             return groups.of_result(recipe, result, self._options.max_draw_bytes)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
+
+    def _check_size(self) -> None:
+        if self._options.num_pairs == 1:
+            raise ValueError("A standard error needs num_pairs of at least 2; 64 or more is wise.")
+        capacity.check_precision(self._options.precision, self._options.num_pairs)
+
     @contextmanager
     def _analysing(
         self, method: str, result: Result, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -243,7 +283,22 @@ class UnbiasedMCMC:
         averages: bool,
         origin: dict[str, Any] | None = None,
     ) -> Iterator[Run]:
-        """Yield a run that is ready to go, with its progress bar and under exact arithmetic.
+        """Yield a run that is ready to go, with its progress bar and under exact arithmetic."""
+        recipe, kernel_options = self._recipe_for(args, kwargs, options, seed, origin)
+        with self._working(options) as progress:
+            problem = Problem(recipe)
+            with exact_arithmetic(problem.device):
+                yield Run(problem, kernel_options, options, progress, averages)
+
+    def _recipe_for(
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        options: SamplerOptions,
+        seed: int | None,
+        origin: dict[str, Any] | None = None,
+    ) -> tuple[Recipe, KernelOptions]:
+        """Return the ingredients of a run.
 
         `origin` describes the earlier work that the run continues. By default it is the origin of
         the checkpoint, if there is one.
@@ -256,13 +311,13 @@ class UnbiasedMCMC:
         if seed is None:
             seed = draw_seed()
         recipe, kernel_options = self._ingredients(args, kwargs, seed)
-        if origin is not None:
-            recipe = as_in(origin, recipe)
+        return recipe if origin is None else as_in(origin, recipe), kernel_options
+
+    @contextmanager
+    def _working(self, options: SamplerOptions) -> Iterator[Progress]:
         max_scratch_bytes = scratch_limit(options.max_shard_bytes)
         with Progress(self._disable_progbar) as progress, scratch_limited_to(max_scratch_bytes):
-            problem = Problem(recipe)
-            with exact_arithmetic(problem.device):
-                yield Run(problem, kernel_options, options, progress, averages)
+            yield progress
 
 
 def _check_result(method: str, result: Any) -> None:

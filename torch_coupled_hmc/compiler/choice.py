@@ -210,7 +210,7 @@ class PathChooser:
             raise Untraceable("branches on latent values in too many ways (use torch.where)")
         with function.plain.scope(0), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the loop has shown the function's own already
-            trace = Trace(function.plain.function, point)
+            trace = Trace(function.plain.function, point, function.plain.live)
         function.epsilon = max(function.epsilon, trace.epsilon)
         return Branch(trace)
 

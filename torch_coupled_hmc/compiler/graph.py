@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ..trees import leaves, map_leaves
+from .live import NOTHING_LIVE, LiveData
 
 
 class Node:
@@ -48,9 +49,11 @@ class Graph:
     Attributes:
         nodes: The constants and the calls, each after its operands.
         outputs: A tree of nodes.
+        live: Tells which constants may take new values later.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, live: LiveData = NOTHING_LIVE) -> None:
+        self.live = live
         self.inputs: list[Node] = []
         self.nodes: list[Node] = []
         self.outputs: Any = ()

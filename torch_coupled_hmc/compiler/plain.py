@@ -10,6 +10,7 @@ from torch import Tensor
 from ..global_state import collection_paused
 from .capture.hazards import is_bad_operand
 from .capture.recording import PointFunction
+from .live import NOTHING_LIVE, LiveData
 
 UNAFFECTED = "The answer is not affected."
 
@@ -25,6 +26,7 @@ class PlainFunction(NamedTuple):
         is_potential: Whether the outputs are a negative log density and its gradient.
         loop_caveat: What a warning says of the answer, if there is no faster path than this one.
         variant: What the log adds to its name, to tell it from other forms of the same function.
+        live: The data that its fast paths must be able to take new values of.
     """
 
     name: str
@@ -36,6 +38,7 @@ class PlainFunction(NamedTuple):
     is_potential: bool = False
     loop_caveat: str = UNAFFECTED
     variant: str = ""
+    live: LiveData = NOTHING_LIVE
 
     def __call__(
         self, points: Tensor, seed: int = 0, is_strict: bool = False

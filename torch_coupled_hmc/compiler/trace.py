@@ -14,6 +14,7 @@ from ..global_state import collection_paused
 from .capture.recording import ESCAPE_REASON, PointFunction, Untraceable, record
 from .inductor.compiling import TensorProgram
 from .internals import is_view
+from .live import NOTHING_LIVE, LiveData
 from .passes.counting import most_elements_alive, num_matrix_terms
 from .passes.folding import fold
 from .passes.listing import Listing
@@ -53,9 +54,9 @@ class Trace:
     """
 
     @collection_paused()
-    def __init__(self, function: PointFunction, point: Tensor) -> None:
+    def __init__(self, function: PointFunction, point: Tensor, live: LiveData = NOTHING_LIVE) -> None:
         recording = record(function, point)
-        folded = with_python_warnings(lambda: fold(recording.graph, point))
+        folded = with_python_warnings(lambda: fold(recording.graph, point, live))
 
         self._num_outputs = recording.num_outputs
         first_read = recording.num_outputs + recording.num_failures

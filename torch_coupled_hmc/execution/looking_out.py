@@ -1,5 +1,7 @@
 """Note, while the model is at hand, what lies beyond a finished run's draws."""
 
+from torch import Tensor
+
 from ..estimation.collection import Estimates
 from ..estimation.landmarks import landmarks_around
 from ..estimation.outlook import Outlook
@@ -7,11 +9,16 @@ from ..problem.problem import Problem
 from ..tuning.settings import Settings
 
 
-def with_outlook(estimates: Estimates, problem: Problem, settings: Settings) -> Estimates:
-    """Return the estimates with the outlook of h, and with landmarks if they keep their draws."""
+def typical_points(estimates: Estimates, problem: Problem, settings: Settings) -> Tensor:
+    """Return unconstrained points of the posterior, or failing that, points with a density."""
     # The shards of an earlier release's checkpoint have no ends.
     candidates = settings.starts, estimates.ends, problem.probes
-    anchors = next(points for points in candidates if points is not None and len(points) > 1)
+    return next(points for points in candidates if points is not None and len(points) > 1)
+
+
+def with_outlook(estimates: Estimates, problem: Problem, settings: Settings) -> Estimates:
+    """Return the estimates with the outlook of h, and with landmarks if they keep their draws."""
+    anchors = typical_points(estimates, problem, settings)
     has_draws = estimates.measure is not None
     size = problem.h.layout.size
     if has_draws:

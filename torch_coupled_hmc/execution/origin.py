@@ -14,6 +14,7 @@ from ..potentials.placement import tensors_in
 from ..potentials.recipe import Recipe
 from ..problem.problem import Problem
 from ..results import origin_keys as keys
+from ..trees import leaves
 from . import arguments, format1, format3
 
 
@@ -44,6 +45,12 @@ def as_in(stored: dict[str, Any], recipe: Recipe) -> Recipe:
 def has_same_data(stored: dict[str, Any], recipe: Recipe) -> bool:
     """Return whether the tensors among the arguments are those of the stored run."""
     return stored.get(keys.DATA) == _digest_of_data(recipe)
+
+
+def digest_of_arguments(recipe: Recipe) -> str:
+    """Return a digest of the tensors and the Python numbers among the arguments."""
+    plain = [leaf for leaf in leaves((recipe.args, recipe.kwargs)) if isinstance(leaf, int | float)]
+    return hashlib.sha256(f"{_digest_of_data(recipe)}{plain}".encode()).hexdigest()
 
 
 def is_plainly_the_same(stored: dict[str, Any], recipe: Recipe, density: Density) -> bool:

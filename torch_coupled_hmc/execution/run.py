@@ -20,14 +20,17 @@ from ..results.result import Result, contents_of
 from ..results.run_warnings import doubts_about_joining
 from ..tuning.findings import did_not_meet
 from ..tuning.options import KernelOptions
-from ..tuning.pilot import tune
+from ..tuning.pilot import tune, tune_from
+from ..tuning.rechecking import Anchors, Outdated
+from ..tuning.records import Tuned
 from ..tuning.settings import Settings
 from ..tuning.steps_needed import estimator_for
 from ..tuning.thresholds import DEFAULT_NUM_PAIRS
 from . import capacity, format1, planning
 from .checkpoints import Checkpoints, FrozenTuning
 from .dispatch import run_shards
-from .looking_out import with_outlook
+from .inheritance import Inheritance, goal_after
+from .looking_out import typical_points, with_outlook
 from .options import DEFAULT_MAX_STEPS, SamplerOptions
 from .ordinary_chains import add_draws
 from .origin import arguments_of, describe, described_fields, first_difference, origin_of
@@ -89,13 +92,7 @@ class Run:
 
     def estimate(self) -> Result:
         """Return the result of a fresh run, or of one that its checkpoints resume."""
-        tuning = self._frozen_tuning()
-
-        def attempt() -> Result:
-            estimator = estimator_for(self._problem, self._move, self._options.estimator)
-            return self._result(tuning, estimator, earlier=None)
-
-        return self._until_it_agrees(attempt)
+        return self._estimate(self._frozen_tuning())
 
     def extend(self, earlier: Result) -> Result:
         """Return the pairs of `earlier`, and the options' number more under the same tuning."""
@@ -114,14 +111,34 @@ class Run:
                 doubts = (*settings.warnings, _DOUBT_OF_EARLIER_PAIRS)
                 current = tuning._replace(settings=replace(settings, warnings=doubts))
             self._announce(current)
-            return self._result(current, earlier.estimator, earlier)
+            anchors = contents_of(earlier).origin.get(origin_keys.ANCHORS)
+            return self._result(current, earlier.estimator, earlier, anchors)
+
+        return self._until_it_agrees(attempt)
+
+    def refit(self, earlier: Result) -> Result:
+        """Return a result under the tuning of `earlier`, or raise `Outdated` if that is unfit."""
+        problem = self._problem
+        settings, anchors = Inheritance.of(earlier, problem)
+        if anchors is None:
+            raise Outdated("the earlier result is of a format that does not say what it was for")
+        goal = goal_after(earlier, self._options)
+        tuning = self._frozen(
+            lambda: tune_from(problem, self._kernel, goal, self.progress, settings, anchors)
+        )
+        return self._estimate(tuning, anchors)
+
+    def _estimate(self, tuning: FrozenTuning, anchors: Anchors | None = None) -> Result:
+        def attempt() -> Result:
+            estimator = estimator_for(self._problem, self._move, self._options.estimator)
+            return self._result(tuning, estimator, earlier=None, anchors=anchors)
 
         return self._until_it_agrees(attempt)
 
     def _check_belongs(self, earlier: Result) -> None:
         problem = self._problem
         contents = contents_of(earlier)
-        ignored = origin_keys.LIMITS, origin_keys.ARGUMENTS
+        ignored = origin_keys.NOTES
         origin = {key: part for key, part in contents.origin.items() if key not in ignored}
         difference = first_difference(origin, problem, True, self._described_kernel())
         if difference is None and format1.is_signature(origin[origin_keys.H]):
@@ -186,11 +203,12 @@ class Run:
         return self._checkpoints.load_tuning(self._options.num_pairs or DEFAULT_NUM_PAIRS)
 
     def _new_tuning(self) -> FrozenTuning:
-        problem = self._problem
         goal = self._options.goal(self._averages)
-        settings, num_pairs, _ = self._until_it_agrees(
-            lambda: tune(problem, self._kernel, goal, self.progress)
-        )
+        return self._frozen(lambda: tune(self._problem, self._kernel, goal, self.progress))
+
+    def _frozen(self, pilot: Callable[[], Tuned]) -> FrozenTuning:
+        problem = self._problem
+        settings, num_pairs, _ = self._until_it_agrees(pilot)
         assert num_pairs is not None
         capacity.check_results_fit(problem.device, num_pairs, self._size)
         if self._averages:
@@ -247,7 +265,13 @@ class Run:
         executor = self._options.executor
         return run_shards(self._problem, task, shards, executor, self._checkpoints, self.progress)
 
-    def _result(self, tuning: FrozenTuning, estimator: str, earlier: Result | None) -> Result:
+    def _result(
+        self,
+        tuning: FrozenTuning,
+        estimator: str,
+        earlier: Result | None,
+        anchors: Anchors | None = None,
+    ) -> Result:
         problem = self._problem
         settings = tuning.settings
         first_shard = 0 if earlier is None else contents_of(earlier).num_shards
@@ -261,9 +285,10 @@ class Run:
         doubts = doubts_about_narrowing(problem.h, estimates.replicates, estimates.spreads)
         estimates = estimates._replace(doubts=list(dict.fromkeys([*estimates.doubts, *doubts])))
 
-        origin = origin_of(problem, True, settings.starts) | self._described_kernel()
-        origin |= arguments_of(problem)
-        origin[origin_keys.LIMITS] = dict(problem.limits.by_role)
+        origin = self._origin(settings, estimates)
+        if anchors is not None:
+            origin[origin_keys.ANCHORS] = list(anchors)
+            del origin[origin_keys.STARTS]  # a refit starts from the settings' own points
         points = problem.h if estimates.measure is None else problem.constrain
         k, m, lag = _run_length_of(settings)
         return Result(
@@ -281,6 +306,14 @@ class Run:
             lag=lag,
             num_pilot_gradients=tuning.num_gradients,
         )
+
+    def _origin(self, settings: Settings, estimates: Estimates) -> dict[str, Any]:
+        problem = self._problem
+        origin = origin_of(problem, True, typical_points(estimates, problem, settings))
+        origin |= self._described_kernel() | arguments_of(problem)
+        origin[origin_keys.LIMITS] = dict(problem.limits.by_role)
+        origin[origin_keys.PRECISION] = self._options.precision
+        return origin
 
     def _averaging_task(
         self, settings: Settings, estimator: str, shards: list[Shard], draw_bytes: int

@@ -67,7 +67,8 @@ class Runner:
         self._potential = chart.potential.with_new_count()
         self._chart = chart._replace(potential=self._potential)
         self._transition = settings.transition(task.algorithm, self._potential, task.fusion)
-        self._auditor = self._chart.new_auditor([each.batched for each in self._observables()])
+        observed = [each.batched for each in self._observables()]
+        self._auditor = self._chart.new_auditor(observed, is_brief=problem.is_reused)
         keeps_trajectories = task.averaging is not None and task.averaging.keeps_trajectories
         self._step, self._auditor.steps = fusion.step_at(
             task.fusion, self._transition, self._maps_to_h(), keeps_trajectories

@@ -50,7 +50,9 @@ class Chart(NamedTuple):
 
         return draw
 
-    def new_auditor(self, observed: Sequence[BatchedFunction] = ()) -> Auditor:
+    def new_auditor(
+        self, observed: Sequence[BatchedFunction] = (), is_brief: bool = False
+    ) -> Auditor:
         """Return an auditor for chains in this chart. `observed` take the model's own points."""
         return Auditor(
             self.potential.batched,
@@ -58,4 +60,5 @@ class Chart(NamedTuple):
             maps=[] if self.outward is None else [self.outward.batched],
             observed=observed,
             to_observed=self.to_own,
+            is_brief=is_brief,
         )

@@ -13,7 +13,7 @@ from ..user_code.failures import is_numerical_failure
 from . import roles
 from .edges import loses_points
 from .layout import Layout, Point
-from .placement import Placement
+from .placement import PlacedFunction, Placement
 
 _LOOP_CAVEAT = (
     "That adds no bias, but the search for other modes is much thinner, and may miss one. If there "
@@ -55,6 +55,10 @@ class Density(ABC):
     def with_sample(self, position: Tensor) -> tuple[Tensor, Point]:
         """Return the potential, and the `sample`."""
         return self.potential(position), self.sample(position)
+
+    def outline(self, position: Tensor) -> tuple[Tensor, Point, list[str]]:
+        """Return the potential, the constrained point, and the names of any sites on the way."""
+        return self.potential(position), self.constrain(position), []
 
     def from_sample(self, sample: Any) -> Tensor:
         """Return the flat unconstrained point of a sample that `with_sample` gave."""
@@ -146,11 +150,10 @@ class FunctionDensity(Density):
         self.dtype = placement.dtype
         self.placement = placement
         self.transforms = transforms
-        self._given = function
-        self.refresh()
+        self.function = PlacedFunction(function, placement)
 
     def refresh(self) -> None:
-        self.function = self.placement.convert(self._given)
+        self.function.refresh()
 
     def potential(self, position: Tensor) -> Tensor:
         # The copy lets the function write to its argument.

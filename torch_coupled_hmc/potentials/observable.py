@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ..compiler import NO_LIMIT, BatchedFunction, Limit, PlainFunction
+from ..compiler import NO_LIMIT, NOTHING_LIVE, BatchedFunction, Limit, LiveData, PlainFunction
 from ..global_state import collection_paused
 from ..randomness import draw_seed
 from ..trees import map_tensors
@@ -34,6 +34,7 @@ class Observable:
         *,
         role: str = "",
         may_warn: bool = True,
+        live: LiveData = NOTHING_LIVE,
     ) -> None:
         self._function = function
         self._name = name
@@ -48,6 +49,7 @@ class Observable:
             scope=placement.user_code,
             is_failure=is_numerical_failure,
             role=role,
+            live=live,
         )
         self.batched = BatchedFunction(plain, probes, limit, may_warn=may_warn)
 

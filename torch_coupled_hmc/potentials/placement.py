@@ -124,3 +124,19 @@ class Placement:
     def user_code(self, seed: int = 0) -> AbstractContextManager[None]:
         """Return the scope in which users' code is called on this device and in this dtype."""
         return user_scope(self.device, self.dtype, self.parameters, seed)
+
+
+class PlacedFunction:
+    """A user's function, called as a converted copy if it is a module that lies elsewhere."""
+
+    def __init__(self, given: Callable[[Any], Any], placement: Placement) -> None:
+        self.given = given
+        self._placement = placement
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Copy it again, if it had to be converted."""
+        self.converted = self._placement.convert(self.given)
+
+    def __call__(self, point: Any) -> Any:
+        return self.converted(point)

@@ -6,7 +6,14 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..compiler import BatchedFunction, Limit, error_from_constants, rounding_error
+from ..compiler import (
+    NOTHING_LIVE,
+    BatchedFunction,
+    Limit,
+    LiveData,
+    error_from_constants,
+    rounding_error,
+)
 from ..exceptions import SlowPathWarning
 from .cut_gradients import MAX_MENDED, find_cuts, mended
 from .density import Density
@@ -33,21 +40,30 @@ class Potential:
     Args:
         probes: A few points at which the density is finite.
         limit, is_eager: As `BatchedFunction` takes them.
+        live: As in `PlainFunction`.
 
     Attributes:
         flaw: What is wrong with the gradient and cannot be mended, as a sentence, or "".
         mended_columns: The coordinates whose gradient comes from finite differences.
     """
 
-    def __init__(self, density: Density, probes: Tensor, limit: Limit, is_eager: bool) -> None:
+    def __init__(
+        self,
+        density: Density,
+        probes: Tensor,
+        limit: Limit,
+        is_eager: bool,
+        live: LiveData = NOTHING_LIVE,
+    ) -> None:
         # These plain calls serve three checks, since each can take as long as a pilot's stage.
         values, gradients = density.plain(probes)
         _check_deterministic(density, probes, values)
         if not gradients.nan_to_num().any():
             _check_differentiable(density, probes)
         self.density = density
+        plain = density.plain._replace(live=live)
         self.batched = BatchedFunction(
-            density.plain, probes, limit, is_eager=is_eager, at_probes=(values, gradients)
+            plain, probes, limit, is_eager=is_eager, at_probes=(values, gradients)
         )
         if self.batched.chooser.seems_random:
             repeated = probes.repeat(_REPEATS_IF_RANDOM, 1)
@@ -97,7 +113,7 @@ class Potential:
         chooser = self.batched.chooser
         twin = self.with_new_count()
         twin.density = density
-        plain = density.plain._replace(variant="in new coordinates")
+        plain = density.plain._replace(variant="in new coordinates", live=self.batched.plain.live)
         twin.batched = BatchedFunction(plain, probes, limit, may_warn=chooser.may_warn)
         twin.batched.chooser.take_over_from(chooser)
         return twin

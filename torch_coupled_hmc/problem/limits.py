@@ -33,6 +33,11 @@ class PathLimits:
     def may_fuse(self) -> bool:
         return FUSED_STEPS not in self.by_role
 
+    @property
+    def has_branches(self) -> bool:
+        """Whether some function is traced, and branches in Python on the point."""
+        return any(each.path != "loop" and not each.has_one_graph for each in self._functions)
+
     def limit_for(self, role: str) -> Limit:
         """Return the limit with which a new function in this role must be made."""
         if role in self.by_role:

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..compiler import AffineUses, BatchedFunction, Limit
+from ..compiler import NOTHING_LIVE, AffineUses, BatchedFunction, Limit, LiveData
 from ..global_state import exact_arithmetic
 from ..potentials import roles
 from ..potentials.centring import Centring
 from ..potentials.chart import Chart
 from ..potentials.observable import Observable
+from ..potentials.placement import PlacedFunction
 from ..potentials.potential import Potential
 from ..potentials.recipe import Recipe
 from ..potentials.warp import Warp, WarpedDensity
@@ -33,6 +34,8 @@ class Problem:
     Attributes:
         probes: A few points at which the density is finite, in the run's dtype and on its device.
         potential, own_chart: In the model's own coordinates.
+        live: The data that the functions can take new values of.
+        is_reused: Whether the functions were compiled and audited for other values.
     """
 
     def __init__(self, recipe: Recipe, limits: Mapping[str, str] | None = None) -> None:
@@ -50,9 +53,15 @@ class Problem:
                 may_move=not recipe.says_where_to_start,
                 generator=make_generator(recipe.setup_seed, self.device),
             )
+        self.is_reused = False
+        self._placed_h = None
+        if recipe.h is not None:
+            self._placed_h = PlacedFunction(recipe.h, self.density.placement)
         with exact_arithmetic(self.device):
+            self.live = self._live_data()
             limit = self.limits.limit_for(roles.POTENTIAL)
-            self.potential = Potential(self.density, self.probes, limit, bool(recipe.jit_compile))
+            is_eager = bool(recipe.jit_compile)
+            self.potential = Potential(self.density, self.probes, limit, is_eager, self.live)
         self.limits.govern(self.potential.batched)
         self.own_chart = Chart(self.potential)
         self._recent_charts: deque[Chart] = deque(maxlen=2)  # with a warp, and before it
@@ -116,15 +125,18 @@ class Problem:
     @functools.cached_property
     def h(self) -> Observable:
         """The function to average, of an unconstrained point."""
-        if self.recipe.h is None:
-            return self.constrain
         density = self.density
-        h = density.placement.convert(self.recipe.h)
+        h = self._placed_h
+        if h is None:
+            return self.constrain
 
         def of_position(position: Tensor) -> Any:
             return h(density.constrain(position.clone()))
 
         return self._observable(of_position, "h", roles.H, self.probes)
+
+    def _live_data(self) -> LiveData:
+        return NOTHING_LIVE
 
     def _new_chart(self, centring: Centring | None, warp: Warp | None, probes: Tensor) -> Chart:
         density = self.density
@@ -154,8 +166,9 @@ class Problem:
         # It runs the model too, so it does not repeat what the potential said of a slow path.
         may_warn = self.potential.batched.chooser.may_warn
         limit = self.limits.limit_for(role)
+        placement = self.density.placement
         observable = Observable(
-            function, probes, self.density.placement, name, limit, role=role, may_warn=may_warn
+            function, probes, placement, name, limit, role=role, may_warn=may_warn, live=self.live
         )
         self.limits.govern(observable.batched)
         return observable

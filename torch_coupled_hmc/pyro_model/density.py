@@ -50,7 +50,8 @@ class ModelDensity(Density):
     latents are summed out.
 
     Attributes:
-        call: The model with its arguments, converted to the device and dtype of `placement`.
+        given: The model with its arguments, as the user gave them.
+        call: The same, converted to the device and dtype of `placement`.
         example: The position at which the model's structure was read.
         plate_nesting: The number of batch axes. Enumeration takes the axes to the left of these.
     """
@@ -65,7 +66,7 @@ class ModelDensity(Density):
         init_strategy: Callable[..., Any] | None = None,
         seed: int = 0,
     ) -> None:
-        self._given = call
+        self.given = call
         self.bijections = bijections
         self.placement = placement
         self.transforms = bijections.transforms
@@ -107,7 +108,7 @@ class ModelDensity(Density):
         self.constrained_spans = [spans[name] for name in survey.constrained]
 
     def refresh(self) -> None:
-        self.call: ModelCall = self.placement.convert(self._given)
+        self.call: ModelCall = self.placement.convert(self.given)
 
     def survey(self, strategy: Callable[..., Any] | None) -> tuple[Survey, poutine.Trace]:
         """Run the model with values from `strategy`, and return the survey and the trace.
@@ -253,6 +254,11 @@ class ModelDensity(Density):
     def constrain(self, position: Tensor) -> dict[str, Tensor]:
         trace, _ = self._execute(position)
         return {name: trace.nodes[name]["value"] for name in self._reported}
+
+    def outline(self, position: Tensor) -> tuple[Tensor, Point, list[str]]:
+        trace, substitute = self._execute(position)
+        point = {name: trace.nodes[name]["value"] for name in self._reported}
+        return self.potential_of(trace, substitute), point, list(trace.nodes)
 
     def sample(self, position: Tensor) -> Point:
         trace, _ = self._execute(position)

@@ -16,6 +16,9 @@ KERNEL = "kernel"
 # Only results have these.
 ARGUMENTS = "arguments"
 LIMITS = "limits"
+PRECISION = "precision"  # that the run was sized for, if any
+ANCHORS = "anchors"  # of the pilot whose tuning a refit inherited
+NOTES = ARGUMENTS, LIMITS, PRECISION, ANCHORS  # in which two runs of one problem may differ
 # Only checkpoints have these.
 SEED = "seed"
 KERNEL_OPTIONS = "kernel_options"

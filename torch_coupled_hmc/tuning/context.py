@@ -31,7 +31,7 @@ class PilotContext:
         self.budget = self.effort.num_chains * self.effort.gradients_per_chain
         self._gradients_before = problem.num_gradients
         self._chart = problem.own_chart
-        self.auditor = self._chart.new_auditor()
+        self.auditor = self._chart.new_auditor(is_brief=problem.is_reused)
 
     @property
     def fraction_spent(self) -> float:
@@ -43,7 +43,7 @@ class PilotContext:
         if chart is not self._chart:
             self.auditor.check()
             self._chart = chart
-            self.auditor = chart.new_auditor()
+            self.auditor = chart.new_auditor(is_brief=self.problem.is_reused)
         return chart
 
     def pairs_that_fit(self, settings: Settings, count: int) -> int:

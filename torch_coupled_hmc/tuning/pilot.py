@@ -17,7 +17,9 @@ from .first_guess import guess_at_one_point, guess_settings, untuned_settings
 from .geometry import measure_geometry
 from .modes.stage import search_modes
 from .options import KernelOptions
+from .rechecking import Anchors, recheck
 from .records import Goal, Tuned
+from .settings import Settings
 from .sizing import size_run
 from .stability import add_margin, add_small_steps
 from .waiting import wait_for_meetings
@@ -55,6 +57,19 @@ def tune(problem: Problem, options: KernelOptions, goal: Goal, progress: Progres
     tuned = size_run(pilot, draft)
     pilot.auditor.check(problem.h.batched)
     return tuned
+
+
+def tune_from(
+    problem: Problem,
+    options: KernelOptions,
+    goal: Goal,
+    progress: Progress,
+    earlier: Settings,
+    anchors: Anchors,
+) -> Tuned:
+    """Return an earlier run's tuning, made ready for this problem. It may raise `Outdated`."""
+    pilot = PilotContext(problem, options, goal, progress)
+    return size_run(pilot, Draft(recheck(pilot, earlier, anchors)))
 
 
 def _needs_warm_up(pilot: PilotContext) -> bool:

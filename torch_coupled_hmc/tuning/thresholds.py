@@ -770,3 +770,27 @@ TOLERATED_KURTOSIS = 0.04
 # Arbitrary: what may be spent on normality, as a multiple of the pilot or of unnoticeable work.
 NORMALITY_IN_PILOTS = 2
 NORMALITY_IN_UNNOTICEABLES = 16
+
+
+# --- Rechecking an earlier tuning, for a refit ---
+
+# Arbitrary: the standard deviation of the change in the potential, over the earlier posterior, from
+# which the pilot runs again. Derived: new data from the same source give the root of 2 d.
+FARTHEST_REFIT = Margin(8, 3)
+# Arbitrary: the same, where modes were fitted or a discrete site may hide one.
+FARTHEST_REFIT_WITH_MODES = 2.0
+# Derived: a step about halves a chain's excess potential, so the most undo a shift of ten widths.
+MIN_RECHECK_STEPS = 2
+MAX_RECHECK_STEPS = 10
+# Arbitrary: the mean potential is level once a step changes it by under so many standard errors.
+LEVEL_ERRORS = 2
+# Arbitrary: how far the acceptance may fall under its target, and a whitened width may change.
+TOLERATED_LOSS_OF_ACCEPTANCE = 0.15
+TOLERATED_CHANGE_OF_WIDTH = 2.5
+# Arbitrary: the searchers of each of three kinds, and the most widths that one starts away.
+RECHECK_SEARCHERS = 32
+FARTHEST_RECHECK = 1000
+# Derived: as for RPROP_STEPS, these close in by about a hundred.
+RECHECK_RPROP_STEPS = 24
+# Arbitrary: a searcher within so many nats of the chains' mean potential may be in a mode.
+RIVAL_MARGIN = 10

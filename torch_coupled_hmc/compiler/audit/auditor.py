@@ -1,6 +1,7 @@
 """Check every fast path again at points where it has really been used."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -25,6 +26,7 @@ _LEAST_SECONDS_BEFORE_USE = 0.03
 _FRACTION_OF_TIME_BEFORE_USE = 0.05
 # The points of one audit.
 _MIN_EXTREMES = 6
+_MIN_EXTREMES_IF_BRIEF = 1
 _EXTREMES_PER_ORDINARY_POINT = 8
 _MAX_ORDINARY_POINTS = 32
 _POINTS_SORTED_BY_BRANCH = 512
@@ -46,6 +48,7 @@ class Auditor:
         count_gradients: Returns how many rows the `potential` has been given so far.
         maps: Other functions of the chains' points.
         observed: Functions of what `to_observed` makes of those points.
+        is_brief: Whether all have passed a full audit, and have only taken new values since.
 
     Attributes:
         steps: The fused steps that the chains take.
@@ -60,8 +63,10 @@ class Auditor:
         maps: Sequence[BranchedFunction],
         observed: Sequence[BranchedFunction],
         to_observed: Callable[[Tensor], Tensor],
+        is_brief: bool = False,
     ) -> None:
         self._potential = potential
+        self._is_brief = is_brief
         self._count_gradients = count_gradients
         self._maps = maps
         self._observed = observed
@@ -104,17 +109,18 @@ class Auditor:
         seconds = _FRACTION_OF_TIME * self._unchecked_seconds / max(1, len(witnesses))
         self._unchecked_seconds = 0.0
         observed = [*self._observed, *also_observed]
+        audit = functools.partial(_audit, num_rows=self._num_rows, is_brief=self._is_brief)
         for witness in witnesses:
             extremes = witness.extremes()
             sample = witness.sample()
-            _audit(self._potential, extremes, sample, seconds, self._num_rows)
+            audit(self._potential, extremes, sample, seconds)
             for function in self._maps:
-                _audit(function, extremes, sample, 0, self._num_rows)
+                audit(function, extremes, sample, 0)
             if observed:
                 far = self._to_observed(extremes)
                 usual = self._to_observed(sample)
                 for function in observed:
-                    _audit(function, far, usual, seconds / len(observed), self._num_rows)
+                    audit(function, far, usual, seconds / len(observed))
             for step in self.steps:
                 step.audit(extremes)
 
@@ -135,7 +141,12 @@ def agrees_among(function: BranchedFunction, points: Tensor) -> bool:
 
 
 def _audit(
-    function: BranchedFunction, extremes: Tensor, sample: Tensor, seconds: float, num_rows: int
+    function: BranchedFunction,
+    extremes: Tensor,
+    sample: Tensor,
+    seconds: float,
+    num_rows: int,
+    is_brief: bool = False,
 ) -> None:
     """Raise `Disagreement`, or return after about `seconds` of plain calls.
 
@@ -144,12 +155,13 @@ def _audit(
     if not function.branches:
         return
     plain = function.plain
-    count = max(_MIN_EXTREMES, int(seconds / cost.seconds_per_plain_call(function)))
+    fewest = _MIN_EXTREMES_IF_BRIEF if is_brief else _MIN_EXTREMES
+    count = max(fewest, int(seconds / cost.seconds_per_plain_call(function)))
     num_ordinary = min(_MAX_ORDINARY_POINTS, 1 + count // _EXTREMES_PER_ORDINARY_POINT)
     of_branches = _from_each_branch(function, extremes, sample)
     points = torch.cat([extremes[:count], _evenly(sample, num_ordinary), *of_branches])
     expected = plain(points)
-    if plain.is_potential:
+    if plain.is_potential and not is_brief:
         with contextlib.suppress(Exception):  # no caller has been there, so an error is no verdict
             beyond = _walls(function, extremes, sample)
             expected = tuple(torch.cat(parts) for parts in zip(expected, plain(beyond)))

@@ -27,6 +27,8 @@ _POINTS_PER_ANCHOR = 4
 _LOG2_DISTANCES = -1, 6
 # Two anchors, and one point for each doubling of the distance.
 _NUM_QUICK_POINTS = 8
+# Arbitrary: a pilot leaves at least about so many.
+_MOST_ANCHORS_GIVEN = 32
 
 
 def fingerprint(function: BranchedFunction, anchors: Tensor) -> Fingerprint:
@@ -43,6 +45,12 @@ def fingerprint(function: BranchedFunction, anchors: Tensor) -> Fingerprint:
     rows = torch.arange(count, device=anchors.device) % len(anchors)
     points = anchors[rows] + offsets.to(anchors) * widths_of(anchors)
     return {"points": points, "values": list(_values(_forgiving(function), points))}
+
+
+def fingerprint_anchors(known: Fingerprint) -> tuple[Tensor, Tensor]:
+    """Return the points that are anchors, or lie close to one, and the first output there."""
+    rows = slice(min(len(known["points"]) // _POINTS_PER_ANCHOR, _MOST_ANCHORS_GIVEN))
+    return known["points"][rows], known["values"][0][rows]
 
 
 def matches(function: BranchedFunction, known: Fingerprint) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..live import NOTHING_LIVE, LiveData, view_of
 from . import matrices
 
 # Data with more elements than this are read where they lie, and not copied. The value is arbitrary.
@@ -92,7 +93,8 @@ class Assembly:
         has_float32_products: Whether some product is not in float64.
     """
 
-    def __init__(self, dimension: int) -> None:
+    def __init__(self, dimension: int, live: LiveData = NOTHING_LIVE) -> None:
+        self._live = live
         self.steps: list[Step] = []
         self.addresses: list[int] = []
         self._known: dict[Hashable, Step] = {}
@@ -110,9 +112,13 @@ class Assembly:
             value = torch.tensor(value, dtype=torch.float64, device="cpu")
         if not value.numel():
             return torch.empty(value.shape, dtype=_ADDRESS_DTYPE, device="cpu")
-        data = _in_floats(value)
+        data = self._live.call(_in_floats, value)
         flat = data.numpy().ravel()
-        if len(flat) == 1 or (flat == flat[0]).all():
+        if value in self._live:
+            is_one_number = self._live.assume_uniform(value)
+        else:  # NumPy is quicker
+            is_one_number = (flat == flat[0]).all()
+        if len(flat) == 1 or is_one_number:
             loaded = self._emit("load", count=1, size=1, data=self._shared(data.view(-1)[:1]))
             return loaded[0].expand(value.shape)
         loaded = self._emit("load", count=len(flat), size=len(flat), data=self._shared(data))
@@ -219,7 +225,7 @@ class Assembly:
         """Return the one tensor that the kernels read for this matrix and its other views."""
         key = matrix.data_ptr(), matrix.shape, matrix.stride(), matrix.dtype
         if key not in self._held_matrices:
-            held = _in_floats(matrix)
+            held = self._live.call(_in_floats, matrix)
             if held.numel() <= _MAX_COPIED:
                 held = self._shared(held)
             # Keeping the matrix alive keeps its address from being reused.
@@ -228,6 +234,8 @@ class Assembly:
 
     def _shared(self, data: Tensor) -> Tensor:
         """Return the same tensor for all that are equal to `data`. A small one is a copy."""
+        if data in self._live:  # which must be read where it lies, and is equal only to itself
+            return self._data.setdefault(view_of(data), data)
         key = _key_of(data.numpy()), data.dtype, data.shape
         if key not in self._data:
             self._data[key] = data if data.numel() > _MAX_COPIED else data.clone()

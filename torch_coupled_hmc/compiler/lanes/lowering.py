@@ -17,6 +17,7 @@ from ..capture.graphs import opaque, pure_graph_of
 from ..graph import Graph, Node, among_arguments, map_arguments
 from ..internals import arguments_by_name, aten, call_by_name, decomposition_of
 from ..large_values import exact_value
+from ..live import LiveData
 from ..passes.folding import SHAPE_ONLY
 from .assembly import Assembly, Unsupported, num_distinct, numbered
 from .factoring import Affine, Factoring, Operand
@@ -72,7 +73,8 @@ def lower(graph: Graph, callees: Sequence[Graph | None] = ()) -> tuple[Assembly,
     `Unsupported` if lanes cannot run it.
     """
     values = [node.value for node in graph.inputs]
-    lowering = _Lowering(_num_elements(values), callees)
+    live = next((each.live for each in callees if each is not None and each.live), graph.live)
+    lowering = _Lowering(_num_elements(values), live, callees)
     inputs = _split_like(lowering.assembly.point, values)
     outputs = leaves(lowering.run(graph, inputs))
     results = [Slots(lowering.addresses_of(output), _value(output)) for output in outputs]
@@ -84,7 +86,7 @@ def lower_streaming(graph: Graph) -> tuple[Assembly, list[Slots]]:
 
     Long inputs and outputs then need not be stored whole, but no program can call this one.
     """
-    lowering = _Lowering(0)
+    lowering = _Lowering(0, graph.live)
     assembly = lowering.assembly
     inputs = [
         Slots(assembly.read(array, node.value.numel()).view(node.value.shape), node.value)
@@ -123,9 +125,10 @@ class _Lowering:
     any shape that has the elements in the right order.
     """
 
-    def __init__(self, dimension: int, callees: Sequence[Graph | None] = ()) -> None:
+    def __init__(self, dimension: int, live: LiveData, callees: Sequence[Graph | None] = ()) -> None:
+        self._live = live
         self._callees = callees
-        self.assembly = Assembly(dimension)
+        self.assembly = Assembly(dimension, live)
         self._factoring = Factoring(self.assembly)
         self._formula_depth = 0
         self._rules: dict[Any, Callable[..., Any]] = {
@@ -157,6 +160,8 @@ class _Lowering:
                 known[node] = self._call_program(value, *args, **kwargs)
             elif among_arguments(Slots, args, kwargs):
                 known[node] = self._call(node.target, args, kwargs, value)
+            elif any(operand in self._live for operand in among_arguments(Tensor, args, kwargs)):
+                known[node] = self._live.call(node.target, *args, **kwargs)
             else:
                 known[node] = exact_value(node)
         return graph.map_outputs(known.__getitem__)
@@ -225,6 +230,7 @@ class _Lowering:
         """Lower one operation in the first way that applies, and return its results' addresses."""
         packet = op.overloadpacket
         given = arguments_by_name(op, args, kwargs)
+        self._live.pin([given.get(name) for name in _INDEX_ARGUMENTS])
         if _is_a_pick(op, given, value):
             return self._pick(op, given, value)
         formula = _formula_for(op, given, value)

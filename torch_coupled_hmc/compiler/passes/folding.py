@@ -12,6 +12,7 @@ from ..capture.watching import storage_of
 from ..graph import Graph, Node, among_arguments, map_arguments
 from ..internals import aten, traits_of
 from ..large_values import Forgetter, exact_value
+from ..live import NOTHING_LIVE, LiveData
 from .signs import Signs
 
 _COPIES = (aten.detach.default, aten.alias.default, aten.clone.default)
@@ -54,16 +55,17 @@ _UNINITIALISED = (
 )
 # Arbitrary. A product with fewer columns takes too little time for its order to matter.
 _WIDE_OUTER_PRODUCT = 16
+_INDEX_DTYPES = (torch.int32, torch.int64)
 _VALUE = operator.attrgetter("value")
 
 
-def fold(recorded: Graph, point: Tensor) -> Graph:
+def fold(recorded: Graph, point: Tensor, live: LiveData = NOTHING_LIVE) -> Graph:
     """Return a simpler graph for the same function, or raise `Untraceable`."""
-    folder = _Folder()
+    folder = _Folder(live)
     values: dict[Node, Any] = {recorded.inputs[0]: folder.graph.add_input(point)}
     for node, finished in recorded.with_last_uses():
         if node.is_constant:
-            values[node] = node.value.detach()
+            values[node] = live.adopted(node.value.detach())
             folder.outer_storage.add(storage_of(values[node]))
         else:
             args, kwargs = node.arguments(values.__getitem__)
@@ -102,11 +104,12 @@ class _Folder:
         outer_storage: The memory of the tensors that existed before the recorded call.
     """
 
-    def __init__(self) -> None:
-        self.graph = Graph()
+    def __init__(self, live: LiveData) -> None:
+        self.graph = Graph(live)
+        self._live = live
         self.outer_storage: set[int] = set()
         self.forgetter = Forgetter()
-        self._signs = Signs()
+        self._signs = Signs(live)
         self._constants: dict[int, Node] = {}  # by the tensor's id
         self._emitted: dict[Hashable, Node] = {}  # by a key that a repeat of the work shares
         self._data_products: dict[Node, list[Node]] = {}  # by the vector
@@ -117,17 +120,21 @@ class _Folder:
         self._check_traceable(op, args, varies)
         if op in _RESHAPES:
             op = aten.reshape.default
+        if traits_of(op).writes:
+            self._live.pin(args)
+        elif not (varies or op in SHAPE_ONLY or op in _UNINITIALISED):
+            return self._live.call(op, *args, **kwargs)
         plain_args, plain_kwargs = map_arguments(Node, exact_value, args, kwargs)
         value = op(*plain_args, **plain_kwargs)
         if op in _UNINITIALISED:
             return value.zero_()
         if op in SHAPE_ONLY or not varies:
             return value
-        if op is aten.lt.Scalar and args[1] <= 0 and self._signs.is_nonnegative(args[0]):
+        if op is aten.lt.Scalar and args[1] <= 0 and self._signs.assume_nonnegative(args[0]):
             return torch.zeros_like(value)
         # Each rewrite returns None where it does not apply, and the first that applies is taken.
         rewritten = (
-            _unchanged_operand(op, args, kwargs, value)
+            _unchanged_operand(op, args, kwargs, value, self._live)
             or self._before_expansion(op, args, kwargs, value)
             or self._as_square(op, args)
             or self._as_matrix_product(op, args)
@@ -160,7 +167,7 @@ class _Folder:
             return None
         matrix, vector = args
         for earlier in self._data_products.get(vector, ()):
-            if torch.equal(earlier.args[0].value, matrix):
+            if self._live.assume(torch.equal, earlier.args[0].value, matrix):
                 return earlier
         scaling = _as_scaling(vector)
         if scaling is None:
@@ -213,10 +220,9 @@ class _Folder:
             source = _operand(operand.args[0])
             padding = [1] * (operand.value.ndim - source.value.ndim)
             return self.call(aten.reshape.default, source, [*padding, *source.value.shape])
-        if isinstance(operand, Tensor) and operand.numel() > 1:
-            first_element = operand[(slice(1),) * operand.ndim]
-            if (operand == first_element).all():
-                return first_element.clone()
+        has_several = isinstance(operand, Tensor) and operand.numel() > 1
+        if has_several and self._live.assume_uniform(operand):
+            return self._live.call(torch.clone, operand[(slice(1),) * operand.ndim])
         return operand
 
     def _as_matrix_product(self, op: Any, args: Any) -> Node | None:
@@ -226,10 +232,10 @@ class _Folder:
         (left, right), _ = map_arguments(Node, _VALUE, args, {})
         shape = (*left.shape[:-1], right.shape[-1])
         if not _is_variable(args[0]) and right.numel() == left.shape[-1]:
-            matrix = left.reshape(left.shape[-2:])
+            matrix = self._live.call(torch.reshape, left, left.shape[-2:])
             return self._times_vector(matrix, args[1], shape)
         if not _is_variable(args[1]) and left.numel() == right.shape[-2]:
-            matrix = right.reshape(right.shape[-2:]).T
+            matrix = self._live.call(torch.reshape, right, right.shape[-2:]).T
             return self._times_vector(matrix, args[0], shape)
         return None
 
@@ -240,6 +246,9 @@ class _Folder:
 
     def _emit(self, op: Any, args: Any, kwargs: Any, value: Any) -> Node:
         """Return the variable for this call, adding a node unless an equal call has one."""
+        if not traits_of(op).is_pointwise:  # later passes build an index into their tables
+            constants = among_arguments(Tensor, args, kwargs)
+            self._live.pin([each for each in constants if each.dtype in _INDEX_DTYPES])
         args, kwargs = map_arguments(Tensor, self._node_of, args, kwargs)
         key = op, _key_of(args), _key_of([*kwargs.items()])
         node = self._emitted.get(key)
@@ -297,20 +306,20 @@ def _as_scaling(vector: Node) -> tuple[Node, list[Any]] | None:
     return unscaled, factors
 
 
-def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any) -> Node | None:
+def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any, live: LiveData) -> Node | None:
     """Return the operand that `op` gives back unchanged, or None if there is no such operand."""
     if op in _IDLE_IF_SHAPE_IS_KEPT and _can_stand_for(args[0], value):
         return args[0]
     if op is aten.where.self and not _is_variable(args[0]):
         condition, if_true, if_false = args
-        if condition.all() and _can_stand_for(if_true, value):
+        if _can_stand_for(if_true, value) and live.assume(_is_constant_equal_to, condition, 1):
             return if_true
-        if not condition.any() and _can_stand_for(if_false, value):
+        if _can_stand_for(if_false, value) and live.assume(_is_constant_equal_to, condition, 0):
             return if_false
     if op is aten.bitwise_or.Tensor:
         left, right = args
         for operand, other in [(left, right), (right, left)]:
-            if _can_stand_for(operand, value) and _is_constant_equal_to(other, 0):
+            if _can_stand_for(operand, value) and live.assume(_is_constant_equal_to, other, 0):
                 return operand
     if op in _NEUTRAL_OPERAND and len(args) == 2 and not kwargs:
         left, right = args
@@ -319,7 +328,7 @@ def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any) -> Node | No
             orders.append((right, left))
         neutral = _NEUTRAL_OPERAND[op]
         for operand, other in orders:
-            if _can_stand_for(operand, value) and _is_constant_equal_to(other, neutral):
+            if _can_stand_for(operand, value) and live.assume(_is_constant_equal_to, other, neutral):
                 return operand
     return None
 

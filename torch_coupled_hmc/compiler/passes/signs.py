@@ -5,9 +5,11 @@ import operator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..graph import Node
 from ..internals import aten
+from ..live import LiveData
 
 # Operations whose result is nonnegative: always, if the first operand is, or if all operands are.
 _ALWAYS = (aten.abs, aten.exp, aten.sigmoid, aten.softplus, aten._softmax)
@@ -36,37 +38,60 @@ _IF_ALL_OPERANDS_ARE = (aten.add, aten.mul, aten.div, aten.clamp, aten.mv, aten.
 
 
 class Signs:
-    """Follows a graph as it is built."""
+    """Follows a graph as it is built.
 
-    def __init__(self) -> None:
-        self._is_nonnegative: dict[Node, bool] = {}
+    A value is nonnegative on some *grounds*, which are the live tensors that must stay so. The
+    grounds of a value that may be negative are None.
+    """
 
-    def is_nonnegative(self, argument: Any) -> bool:
+    def __init__(self, live: LiveData) -> None:
+        self._live = live
+        self._grounds: dict[Node, frozenset[Tensor] | None] = {}
+
+    def assume_nonnegative(self, argument: Any) -> bool:
         """Return whether it is known that no element of `argument` is negative at any point.
 
         -0.0 counts as negative, since 1 / -0.0 is.
         """
-        if isinstance(argument, list | tuple):
-            return all(self.is_nonnegative(item) for item in argument)
-        if isinstance(argument, Node):
-            if not argument.is_constant:
-                return self._is_nonnegative.get(argument, False)
-            argument = argument.value
-        if argument is None:
-            return True
-        if isinstance(argument, int | float):
-            return math.copysign(1, argument) > 0
-        argument = torch.as_tensor(argument)
-        return not (argument.is_complex() or argument.signbit().any())
+        grounds = self._grounds_of(argument)
+        if grounds is None:
+            return False
+        return all(self._live.assume(_has_no_sign, tensor) for tensor in grounds)
 
     def note(self, node: Node) -> None:
         """Work out whether a new node is nonnegative. Integers can overflow, so are left out."""
         packet: Any = getattr(node.target, "overloadpacket", None)
-        if isinstance(node.value, torch.Tensor) and not node.value.is_floating_point():
+        if isinstance(node.value, Tensor) and not node.value.is_floating_point():
             return
         if packet in _IF_FIRST_OPERAND_IS or node.target is operator.getitem:
-            self._is_nonnegative[node] = self.is_nonnegative(node.args[0])
+            self._grounds[node] = self._grounds_of(node.args[0])
         elif packet in _IF_ALL_OPERANDS_ARE and not node.kwargs:
-            self._is_nonnegative[node] = self.is_nonnegative(node.args)
-        else:
-            self._is_nonnegative[node] = packet in _ALWAYS
+            self._grounds[node] = self._grounds_of(node.args)
+        elif packet in _ALWAYS:
+            self._grounds[node] = frozenset()
+
+    def _grounds_of(self, argument: Any) -> frozenset[Tensor] | None:
+        if isinstance(argument, list | tuple):
+            grounds: frozenset[Tensor] = frozenset()
+            for item in argument:
+                of_item = self._grounds_of(item)
+                if of_item is None:
+                    return None
+                grounds |= of_item
+            return grounds
+        if isinstance(argument, Node):
+            if not argument.is_constant:
+                return self._grounds.get(argument)
+            argument = argument.value
+        if not self._live.allows(_has_no_sign, argument):
+            return None
+        return frozenset([argument] if argument in self._live else [])
+
+
+def _has_no_sign(constant: Any) -> bool:
+    if constant is None:
+        return True
+    if isinstance(constant, int | float):
+        return math.copysign(1, constant) > 0
+    constant = torch.as_tensor(constant)
+    return not (constant.is_complex() or constant.signbit().any())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..graph import Graph, Node
 from ..internals import aten
 from ..large_values import exact_value
+from ..live import LiveData
 
 # These cost nothing, and some would be far larger than their operand if they were stored. So each
 # stage that needs one makes it again.
@@ -57,7 +58,7 @@ def cut(graph: Graph, numbers: dict[Node, int]) -> dict[int, Stage]:
     for number in sorted(calls_by_number, reverse=True):
         calls = calls_by_number[number]
         outputs = [node for node in calls if node in wanted_later] if stages else [*graph.outputs]
-        stages[number] = _stage_of(calls, outputs)
+        stages[number] = _stage_of(calls, outputs, graph.live)
         wanted_later.update(dict.fromkeys(stages[number].inputs))
     return dict(reversed(stages.items()))
 
@@ -66,8 +67,8 @@ def _is_view(node: Node) -> bool:
     return getattr(node.target, "overloadpacket", None) in _VIEWS
 
 
-def _stage_of(calls: list[Node], outputs: list[Node]) -> Stage:
-    graph = Graph()
+def _stage_of(calls: list[Node], outputs: list[Node], live: LiveData) -> Stage:
+    graph = Graph(live)
     copies: dict[Node, Node] = {}
     inputs = []
 

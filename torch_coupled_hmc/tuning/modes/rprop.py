@@ -8,15 +8,20 @@ Unlike `torch.optim.Rprop`, it steps back from a point that has no density.
 import torch
 from torch import Tensor
 
-from ...potentials.potential import Potential
+from ...dynamics.leapfrog import Evaluate
 from .. import thresholds
 
 
-def peaks_from(potential: Potential, points: Tensor, first_steps: Tensor) -> Tensor:
+def peaks_from(
+    potential: Evaluate,
+    points: Tensor,
+    first_steps: Tensor,
+    num_steps: int = thresholds.RPROP_STEPS,
+) -> Tensor:
     """Return where each of the `points`, which must have a density, comes to rest."""
     steps = first_steps.expand_as(points)
     signs = potential(points)[1].sign()
-    for _ in range(thresholds.RPROP_STEPS):
+    for _ in range(num_steps):
         tried = points - steps * signs
         heights, gradients = potential(tried)
         is_valid = (heights.isfinite() & gradients.isfinite().all(1))[:, None]
