@@ -31,7 +31,7 @@ from .paths import NO_LIMIT, Limit
 from .plain import PlainFunction
 from .scratch import scratch_bytes, scratch_limited_to
 from .steps.fused import FusedStep
-from .steps.fusing import attempt, fuse, scan
+from .steps.fusing import attempt, attempt_once, fuse, scan
 from .steps.outer_scan import OuterScan
 from .steps.piece import Piece
 from .steps.scan import Scan

@@ -43,6 +43,8 @@ Options = SamplerOptions
 _USUAL_MEETING_TIME = 50
 # Arbitrary. The lag is about the meeting time of a slow pair, and the slowest may take so many.
 _MAX_STEPS_IN_LAGS = 30
+# Arbitrary. Whoever refits once is likely to do so many times.
+_USUAL_NUM_REFITS = 50
 _DOUBT_OF_EARLIER_PAIRS = (
     "The earlier pairs ran on a fast path that the added ones found to be wrong in places. Run "
     "afresh, with as many pairs as both together."
@@ -326,13 +328,18 @@ class Run:
             problem, num_steps, run_length, estimator == "trajectory", sum(sizes), draw_bytes
         )
         potential = settings.chart_of(problem).potential
+        num_transitions = run_length.m
+        if problem.is_reused and potential.batched.is_in_lanes:
+            # Whole transitions in lanes cannot keep their trajectories, and serve every refit.
+            averaging = averaging._replace(keeps_trajectories=False)
+            num_transitions *= _USUAL_NUM_REFITS
         return Task(
             algorithm=self._kernel.algorithm,
             settings=settings,
             lag=run_length.lag,
             max_steps=self._max_steps(settings),
             fusion=fusion.for_many_steps(
-                problem, self._move, potential, num_steps, run_length.m, sizes
+                problem, self._move, potential, num_steps, num_transitions, sizes
             ),
             max_scratch_bytes=scratch_bytes(),
             averaging=averaging,

@@ -1,5 +1,6 @@
 """Whole transitions in lanes, many in one call. Lanes take only chains with no followers."""
 
+import copy
 import functools
 import math
 from collections import deque
@@ -58,6 +59,15 @@ class TransitionInLanes:
         self.compiled_steps = [self._scan]
         self._ahead: deque[tuple[State, Info]] = deque()
         self._latest: State | None = None
+
+    def standing_in_for(self, transition: Transition) -> "TransitionInLanes":
+        """Return a copy that shares the program, for an equal transition with its own count."""
+        assert transition.dynamics.fused is not None
+        twin = copy.copy(self)
+        twin._transition = transition
+        twin._potential = transition.dynamics.fused.potential
+        twin._ahead = deque()
+        return twin
 
     def __call__(self, state: State, pairing: Pairing) -> tuple[State, Info]:
         if pairing.has_followers:

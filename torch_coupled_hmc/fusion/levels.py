@@ -10,7 +10,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from ..compiler import AuditedStep, BatchedFunction, attempt, cost, fuse, scan
+from ..compiler import AuditedStep, BatchedFunction, attempt, attempt_once, cost, fuse, scan
 from ..dynamics.leapfrog import (
     advance,
     advance_counting,
@@ -167,7 +167,11 @@ def _whole(
     elif not (has_graphs and all(function.is_in_lanes for function in maps)):
         reason = "h is not in lanes, or branches in Python"
     else:
-        return attempt(_WHOLE, batched, lambda: TransitionInLanes(transition, maps))
+        # The leapfrog steps' program stands for the dynamics, which each run makes anew.
+        choices = [value for name, value in vars(transition).items() if name != "dynamics"]
+        option = fused.scan.program, *choices, *maps
+        made = attempt_once(_WHOLE, batched, option, lambda: TransitionInLanes(transition, maps))
+        return None if made is None else made.standing_in_for(transition)
     batched.refusals.add(_WHOLE, reason)
     return None
 

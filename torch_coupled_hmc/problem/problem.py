@@ -18,6 +18,7 @@ from ..potentials.placement import PlacedFunction
 from ..potentials.potential import Potential
 from ..potentials.recipe import Recipe
 from ..potentials.warp import Warp, WarpedDensity
+from ..pyro_model.choices import choices_of
 from ..pyro_model.recentring import CentredDensity, can_take, parents_at, rescalings_of
 from ..randomness import Stream, derive_seed, make_generator
 from .densities import density_of, starts_of
@@ -101,6 +102,11 @@ class Problem:
             limit = Limit("traced", "only its graph is needed")
             traced = BatchedFunction(self.density.plain, self.probes, limit, may_warn=False)
         return rescalings_of(self.density, traced)
+
+    @functools.cached_property
+    def has_choices(self) -> bool:
+        """Whether the model has a discrete site, or a latent with a mixture for its prior."""
+        return bool(choices_of(self.density))
 
     @functools.cached_property
     def parents(self) -> Observable | None:

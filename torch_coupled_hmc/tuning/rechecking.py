@@ -15,7 +15,6 @@ from ..dynamics.leapfrog import State
 from ..dynamics.metric import Metric
 from ..potentials.potential import Potential
 from ..problem.problem import Problem
-from ..pyro_model.choices import choices_of
 from ..randomness import normal, uniform
 from ..transitions.records import Pairing
 from . import thresholds
@@ -45,7 +44,8 @@ def recheck(pilot: PilotContext, settings: Settings, anchors: Anchors) -> Settin
         raise Outdated("the earlier pilot had doubts, which may no longer hold")
     _check_distance(pilot.problem, settings, anchors)
     chart = pilot.follow(settings.chart_of(pilot.problem))
-    state = _settled(pilot, settings, chart.from_own(settings.starts))
+    stride = math.ceil(len(settings.starts) / thresholds.MAX_RECHECK_CHAINS)
+    state = _settled(pilot, settings, chart.from_own(settings.starts[::stride]))
     if settings.jump is None and pilot.options.adapts_metric:
         _check_widths(state, settings.metric)
     _check_for_other_modes(pilot, settings, chart.potential, state)
@@ -59,9 +59,7 @@ def _check_distance(problem: Problem, settings: Settings, anchors: Anchors) -> N
     if not distance <= thresholds.FARTHEST_REFIT.in_dimension(problem.dimension):
         raise Outdated("the posterior has moved far from where it was tuned")
     has_modes = settings.jump is not None and settings.jump.num_modes > 1
-    if distance > thresholds.FARTHEST_REFIT_WITH_MODES and (
-        has_modes or choices_of(problem.density)
-    ):
+    if distance > thresholds.FARTHEST_REFIT_WITH_MODES and (has_modes or problem.has_choices):
         raise Outdated("the posterior has moved, and its modes must be fitted again")
 
 

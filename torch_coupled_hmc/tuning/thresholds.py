@@ -779,6 +779,8 @@ NORMALITY_IN_UNNOTICEABLES = 16
 FARTHEST_REFIT = Margin(8, 3)
 # Arbitrary: the same, where modes were fitted or a discrete site may hide one.
 FARTHEST_REFIT_WITH_MODES = 2.0
+# Arbitrary: the chains that carry the earlier starts to the new posterior.
+MAX_RECHECK_CHAINS = 128
 # Derived: a step about halves a chain's excess potential, so the most undo a shift of ten widths.
 MIN_RECHECK_STEPS = 2
 MAX_RECHECK_STEPS = 10

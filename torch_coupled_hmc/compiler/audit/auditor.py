@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
@@ -26,7 +27,6 @@ _LEAST_SECONDS_BEFORE_USE = 0.03
 _FRACTION_OF_TIME_BEFORE_USE = 0.05
 # The points of one audit.
 _MIN_EXTREMES = 6
-_MIN_EXTREMES_IF_BRIEF = 1
 _EXTREMES_PER_ORDINARY_POINT = 8
 _MAX_ORDINARY_POINTS = 32
 _POINTS_SORTED_BY_BRANCH = 512
@@ -39,6 +39,10 @@ class AuditedStep(Protocol):
 
     def audit(self, points: Tensor) -> None:
         """Raise `Disagreement` if it is wrong from these points."""
+
+
+# A brief audit leaves out the steps that an earlier run has used.
+_PASSED_STEPS: WeakSet[AuditedStep] = WeakSet()
 
 
 class Auditor:
@@ -122,7 +126,10 @@ class Auditor:
                 for function in observed:
                     audit(function, far, usual, seconds / len(observed))
             for step in self.steps:
-                step.audit(extremes)
+                if not (self._is_brief and step in _PASSED_STEPS):
+                    step.audit(extremes)
+        if witnesses:
+            _PASSED_STEPS.update(self.steps)
 
 
 def agrees_among(function: BranchedFunction, points: Tensor) -> bool:
@@ -155,7 +162,7 @@ def _audit(
     if not function.branches:
         return
     plain = function.plain
-    fewest = _MIN_EXTREMES_IF_BRIEF if is_brief else _MIN_EXTREMES
+    fewest = 0 if is_brief else _MIN_EXTREMES
     count = max(fewest, int(seconds / cost.seconds_per_plain_call(function)))
     num_ordinary = min(_MAX_ORDINARY_POINTS, 1 + count // _EXTREMES_PER_ORDINARY_POINT)
     of_branches = _from_each_branch(function, extremes, sample)

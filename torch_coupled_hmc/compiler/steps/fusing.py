@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
+from torch import Tensor
+
 from ...exceptions import SlowPathWarning, first_line
 from ...global_state import GLOBAL_STATE_LOCK
 from ..backends import Code
@@ -75,9 +77,22 @@ def attempt(label: str, function: BranchedFunction, make: Callable[[], Outer]) -
     return made
 
 
+def attempt_once(
+    label: str, function: BranchedFunction, option: Hashable, make: Callable[[], Outer]
+) -> Outer | None:
+    """Return what `attempt` does, or did for the same `option` and the same code of `function`."""
+    code = function.branches[0].code
+    with GLOBAL_STATE_LOCK:
+        entry = function.fused_steps.get(label)
+        if entry is None or entry.code is not code or not _is_same(entry.option, option):
+            entry = _Entry(option, code, attempt(label, function, make))
+            function.fused_steps[label] = entry
+        return entry.made
+
+
 class _Entry(NamedTuple):
     option: Hashable
-    code: Code
+    code: Code | None
     made: Any
 
 
@@ -113,5 +128,8 @@ def _cached(
 
 
 def _is_same(first: Hashable, second: Hashable) -> bool:
-    """A record of tensors is known by its identity, since comparing them would read the device."""
-    return first is second if isinstance(first, tuple) else first == second
+    """A tensor is known by its identity, since comparing its values would read the device."""
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        is_alike = type(first) is type(second) and len(first) == len(second)
+        return is_alike and all(map(_is_same, first, second))
+    return first is second or (not isinstance(first, Tensor) and first == second)
