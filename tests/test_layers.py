@@ -14,7 +14,8 @@ ORDERS = {
         *("exceptions", "validation", "trees", "medians", "randomness", "progress", "global_state"),
         *("allocator", "couplings", "compiler", "user_code", "potentials", "pyro_model", "problem"),
         *("dynamics", "transitions", "estimation", "fusion", "tuning", "results", "execution"),
-        *("analysis", "drop_in", "kernels", "sampler", "versions", "device_check", "__init__"),
+        *("analysis", "derivatives",
+ "drop_in", "kernels", "sampler", "versions", "device_check", "__init__"),
         *("__main__", "targets", "experiments"),
     ],
     ".compiler": [

@@ -1,5 +1,6 @@
 """The driver: many independent pairs of coupled chains, and one unbiased estimate from each."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,7 +16,10 @@ from .analysis import averages, groups
 from .analysis.averages import Marginals, Prediction
 from .analysis.evidence import Evidence, log_evidence
 from .analysis.provenance import problem_of
+from .analysis.sensitivity import Sensitivity, sensitivity
 from .compiler import scratch_limited_to
+from .derivatives import gradients
+from .derivatives.schedule import CheckSchedule
 from .execution import capacity
 from .execution.checkpoints import stored_origin
 from .execution.options import DEFAULT_DRAW_BYTES, SamplerOptions
@@ -40,6 +44,10 @@ from .tuning.options import KernelOptions
 from .tuning.settings import Settings
 from .tuning.thresholds import DEFAULT_NUM_PAIRS
 from .validation import integer, optional
+
+
+# What a sampler keeps only to save time. A pickle does not hold it.
+_CACHES = ("_kept", "_schedule")
 
 
 class UnbiasedMCMC:
@@ -81,7 +89,7 @@ class UnbiasedMCMC:
         max_draw_bytes: The memory for draws, which quantiles and later expectations need.
     """
 
-    # The problem of the last fit, for `refit` to reuse. A pickle does not hold it.
+    # The problem of the last fit, for `refit` to reuse.
     _kept: ReusableProblem | None = None
 
     def __init__(
@@ -242,8 +250,48 @@ class UnbiasedMCMC:
         with self._analysing("to_arviz", result, args, kwargs) as (recipe, _):
             return groups.of_result(recipe, result, self._options.max_draw_bytes)
 
+    def differentiable_loss(self, result: Result, /, *args: Any, **kwargs: Any) -> Tensor:
+        """Return a scalar whose gradient is unbiased for that of minus the log evidence.
+
+        Its `backward` reaches every tensor that the model uses and that requires a gradient:
+        `pyro.param`, module parameters, arguments and closures. For a `potential_fn`, the evidence
+        is the integral of ``exp(-potential_fn)``. The scalar's own value is the posterior mean of
+        the potential, and not the log evidence.
+
+        Args:
+            result: A fit for these very arguments and parameter values. Call `refit` after each
+                step of an optimiser.
+            *args, **kwargs: The model's arguments.
+
+        Raises:
+            ValueError: If the result is out of date, or if some gradient would be wrong.
+        """
+        with self._analysing("differentiable_loss", result, args, kwargs) as (recipe, _):
+            return gradients.differentiable_loss(recipe, result, self._schedule)
+
+    def differentiable_mean(self, result: Result, /, *args: Any, **kwargs: Any) -> Any:
+        """Return `result.mean`, with gradients that are unbiased for those of the posterior mean.
+
+        It reaches the same tensors as `differentiable_loss`, and takes the same arguments. Each
+        backward pass evaluates the model again, so call it before any of those tensors changes.
+        """
+        with self._analysing("differentiable_mean", result, args, kwargs) as (recipe, _):
+            return gradients.differentiable_mean(recipe, result, self._schedule)
+
+    def sensitivity(self, result: Result, /, *args: Any, **kwargs: Any) -> Sensitivity:
+        """Return how far each posterior mean moves if a prior or the likelihood is strengthened.
+
+        The remaining arguments go to the model, and must be those of the run.
+        """
+        with self._analysing("sensitivity", result, args, kwargs) as (recipe, _):
+            return sensitivity(recipe, result)
+
+    @functools.cached_property
+    def _schedule(self) -> CheckSchedule:
+        return CheckSchedule()
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_kept"}
+        return {name: value for name, value in vars(self).items() if name not in _CACHES}
 
     def _check_size(self) -> None:
         if self._options.num_pairs == 1:

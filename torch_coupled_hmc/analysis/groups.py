@@ -73,8 +73,8 @@ def _export(
     observations = Observations(fitted, conditionals)
     num_chains, length, dimension = draws.shape
     num_observed = sum(value.numel() for value in observations.values.values())
-    # Each observed number has a log likelihood and a replicate.
-    bytes_per_draw = (dimension + 2 * num_observed) * draws.element_size()
+    # Each latent number has a log prior, and each observed one a log likelihood and a replicate.
+    bytes_per_draw = 2 * (dimension + num_observed) * draws.element_size()
     max_draws = max(_MIN_DRAWS, max_bytes // bytes_per_draw)
     kept = _thinned(num_chains, length, max_draws)
     draws = draws[kept]
@@ -84,12 +84,19 @@ def _export(
         log_joint, log_likelihoods = conditionals.log_densities(latents)
         return {_LOG_JOINT: log_joint, **log_likelihoods}
 
+    def log_priors(latents: dict[str, Tensor]) -> dict[str, Tensor]:
+        terms = conditionals.site_terms(latents)
+        return {name: term for name, term in terms.items() if name in latent_names}
+
+    latent_names = {name for name, site in conditionals.sites.items() if not site["is_observed"]}
     groups = {"posterior": fitted.layout.unflatten(draws), "sample_stats": statistics}
     with _unless_it_fails("lp and the log_likelihood group"):
         likelihoods = _over_draws(fitted, draws, densities, "The log likelihood")
         statistics["lp"] = likelihoods.pop(_LOG_JOINT)
         groups["log_likelihood"] = likelihoods
         observations.keep_entries_that_count(likelihoods)
+    with _unless_it_fails("the log_prior group"):
+        groups["log_prior"] = _over_draws(fitted, draws, log_priors, "The log prior")
     with _unless_it_fails("the posterior_predictive group"):
         shapes = observations.drawable_shapes()
         if shapes:

@@ -22,7 +22,7 @@ from ..results import origin_keys as keys
 from ..results.result import Result, contents_of
 
 
-def problem_of(recipe: Recipe, result: Result) -> Problem:
+def problem_of(recipe: Recipe, result: Result, with_h: bool = False) -> Problem:
     """Return the recipe's problem, or raise `ValueError` if the result is of another problem."""
     origin = contents_of(result).origin
     dtype = result.meeting_times.dtype
@@ -33,8 +33,14 @@ def problem_of(recipe: Recipe, result: Result) -> Problem:
         problem = Problem(replace(recipe, placement=placement), origin.get(keys.LIMITS))
     if first_difference(origin, problem, False, only=(keys.LAYOUT, keys.POTENTIAL)):
         raise ValueError(
-            "This result is of another model, or of other data. Pass the arguments of the run that "
-            "made it; only predict takes new ones."
+            "This result is of another model, or of other data or parameter values. Pass the "
+            "arguments of the run that made it; only predict takes new ones. After a change of "
+            "data or parameters, first get a new result from refit."
+        )
+    if with_h and first_difference(origin, problem, True, only=(keys.H_LAYOUT, keys.H)):
+        raise ValueError(
+            "This result is the mean of another h, or of h with other parameter values. Use the "
+            "sampler that made it, or first get a new result from refit."
         )
     return problem
 

@@ -178,6 +178,12 @@ class FunctionDensity(Density):
             point[name] = transform.inv(point[name])
         return point
 
+    def unconstrained(self, points: Any) -> Tensor:
+        """Return the positions ``[n, d]`` at which `constrain` gives a batch of points."""
+        with torch.no_grad():
+            free = {name: transform(points[name]) for name, transform in self.transforms.items()}
+        return self.layout.flatten(points | free if free else points, batch_dims=1)
+
     def clamped_sites(self, positions: Tensor) -> list[str]:
         free: Any = self.layout.unflatten(positions)
         return [

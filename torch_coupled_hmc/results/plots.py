@@ -172,6 +172,19 @@ class Plots:
         )
 
 
+def plot_changes(
+    names: Sequence[str], changes: Sequence[float], half_widths: Sequence[float], ax: Any
+) -> Any:
+    """Plot the changes of a `Sensitivity` as bars, the first at the top."""
+    if not ax:
+        size = _FIGURE_WIDTH, _BASE_HEIGHT + _ROW_HEIGHT * len(names)
+        _, ax = pyplot.subplots(figsize=size, layout="constrained")
+    ax.barh(range(len(names)), changes, xerr=half_widths, tick_label=names)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.invert_yaxis()
+    return _labelled_axes(ax, "change of the mean, in standard deviations", "")
+
+
 def _labelled_axes(ax: Any, x_label: str, y_label: str) -> Any:
     """Label and return `ax`, or the axes of a new figure if `ax` is None."""
     if not ax:

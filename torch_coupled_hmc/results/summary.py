@@ -59,7 +59,11 @@ def summarise(
 
     `limit` is the most rows for a site.
     """
-    rows = _table(estimates, layout, moments, limit)
+    return as_summary(doubts, _table(estimates, layout, moments, limit), notes)
+
+
+def as_summary(doubts: list[str], rows: list[list[str]], notes: list[str]) -> Summary:
+    """Return a table whose first row is its header, between the doubts and the notes."""
     warnings = [f"Warning: {doubt}" for doubt in doubts]
     summary = Summary(_as_text(warnings, rows, notes))
     vars(summary).update(_html=_as_html(warnings, rows, notes))
@@ -92,7 +96,7 @@ def notes_on_modes(jump: Jump | None, masses: Tensor | None) -> list[str]:
         qualifier = "" if jump.relabelling is None else ", labels aside"
         notes.append(f"The posterior has {len(listed)} modes{qualifier}:")
         for mass, error, place in sorted(listed, reverse=True):
-            notes.append(f"  mass {_rounded(mass, error)} +- {_rounded(error, error)} near {place}")
+            notes.append(f"  mass {rounded(mass, error)} +- {rounded(error, error)} near {place}")
     return notes
 
 
@@ -145,17 +149,17 @@ def _cells(estimates: Estimates, moments: Moments, index: int) -> list[str]:
 
     num_pairs = len(estimates.meeting_times)
     margin = student_quantile(num_pairs - 1) * stderr
-    interval = f"[{_rounded(mean - margin, stderr)}, {_rounded(mean + margin, stderr)}]"
-    cells = [_rounded(mean, stderr), _rounded(stderr, stderr), interval]
+    interval = f"[{rounded(mean - margin, stderr)}, {rounded(mean + margin, stderr)}]"
+    cells = [rounded(mean, stderr), rounded(stderr, stderr), interval]
 
     standard_deviation = math.sqrt(variance) if variance >= 0 else math.nan
     resolution = standard_deviation / 10  # shows the standard deviation to three digits
-    cells.append(_rounded(standard_deviation, resolution))
+    cells.append(rounded(standard_deviation, resolution))
     measure = estimates.measure
     if measure is not None:
         levels = checked_levels(_LEVELS, measure.weights.device)
         quantiles = measure.quantiles(measure.h_values[:, index], levels).tolist()
-        cells += [_rounded(quantile, resolution) for quantile in quantiles]
+        cells += [rounded(quantile, resolution) for quantile in quantiles]
     cells.append(f"{ess:.0f}" if math.isfinite(ess) else "-")
     return cells
 
@@ -181,7 +185,7 @@ def student_quantile(degrees: int) -> float:
     return z + sum(term / degrees**power for power, term in enumerate(terms, 1))
 
 
-def _rounded(value: float, error: float) -> str:
+def rounded(value: float, error: float) -> str:
     """Return `value` as text, rounded to the second significant digit of `error`."""
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.6g}"

@@ -54,6 +54,9 @@ class Conditionals:
             for name, site in self.sites.items()
             if not (name in ignored or sites.is_derived(site))
         ]
+        self._term_shapes = {
+            name: log_probs.stated_log_prob(self.sites[name]).shape for name in self._counted
+        }
         self._supports = {name: values_in_support(self.sites[name]["fn"]) for name in names}
         try:
             enumerated = self._enumerate(example)
@@ -124,6 +127,24 @@ class Conditionals:
         terms = {name: self._term(enumerated, name) for name in self._counted}
         log_joint = enumerated.eliminate(terms.values()).total
         return log_joint, self._log_likelihoods(enumerated, terms)
+
+    def site_terms(self, values: Values) -> dict[str, Tensor]:
+        """Return each site's term in the log joint density, over the site's batch.
+
+        A term that depends on discrete sites is averaged over their posterior, given `values`.
+        """
+        enumerated = self._enumerate(values)
+        terms = {name: self._term(enumerated, name) for name in self._counted}
+        joint = enumerated.eliminate(terms.values())
+        averaged = {}
+        for name, term in terms.items():
+            table = term.table
+            if term.names:
+                probabilities = joint.log_marginal(term.names).table.exp()
+                weighted = (probabilities * table).where(probabilities > 0, 0)
+                table = weighted.flatten(0, len(term.names) - 1).sum(0)
+            averaged[name] = _reshaped(table, self._term_shapes[name])
+        return averaged
 
     def _log_likelihoods(
         self, enumerated: Enumerated, whole_terms: dict[str, Term]

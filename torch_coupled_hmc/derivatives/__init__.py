@@ -1,0 +1,1 @@
+"""Unbiased gradients of the log evidence and of posterior means, for autograd."""
