@@ -8,6 +8,7 @@ Student's t. Unlike a square grid, a lattice gives every node its own value of e
 it resolves a wall finely. Predictions are moments of draws from the weighted nodes.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -93,6 +94,14 @@ class Oracle:
             centre = weights @ self.nodes
             width = (weights @ (self.nodes - centre) ** 2).sqrt()
 
+    def given(self, arguments):
+        """Return the oracle of a run with other values of the arguments, on the same nodes."""
+        twin = copy.copy(self)
+        twin.arguments = self.arguments | {"run": arguments}
+        twin.sites = batched.survey(self.model, arguments)
+        twin.integrate(*self.placing)
+        return twin
+
     def sites_of(self, kind):
         return {name: site for name, site in self.sites.items() if site.kind == kind}
 
@@ -120,6 +129,7 @@ class Oracle:
         return sum(map(total, self.terms(values, weigh).values()))
 
     def integrate(self, lattice, centre, width):
+        self.placing = lattice, centre, width
         step, size = lattice
         index = torch.arange(size)
         uniform = (torch.stack([index, index * step % size], 1)[:, : len(centre)] + 0.5) / size
@@ -128,6 +138,7 @@ class Oracle:
         log_density = (-1.5 * (2 + standard**2).log() - width.log()).sum(1, keepdim=True)
         self.nodes = centre + width * standard
         log_weights = self.log_joint(self.values_at(self.nodes), as_normalised) - log_density
+        self.is_possible = log_weights.isfinite()
         log_sum = log_weights.logsumexp((0, 1))
         assert log_sum.isfinite()
         self.log_mass = log_sum - math.log(size)

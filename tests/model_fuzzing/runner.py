@@ -12,6 +12,7 @@ from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC
 
 from . import comparisons
 from .arviz_comparisons import compare_arviz
+from .derivative_comparisons import compare_gradients, compare_refit, compare_sensitivity
 from .oracle import FINE_LATTICE, LATTICE, Oracle
 from .program import default_dtype
 from .verdicts import CONFIRMATION, SCREEN, Report, gist
@@ -25,9 +26,12 @@ CHECKS = {
     "discrete_marginals": comparisons.compare_marginals,
     "log_evidence": comparisons.compare_evidence,
     "to_arviz": compare_arviz,
+    "refit": compare_refit,
+    "gradients": compare_gradients,
+    "sensitivity": compare_sensitivity,
 }
 # Each of these takes about as long as the fit, so a long run makes it on a fraction of the models.
-FRACTION_CHECKED = {"log_evidence": 0.3, "to_arviz": 0.4}
+FRACTION_CHECKED = {"log_evidence": 0.3, "to_arviz": 0.4, "gradients": 0.2}
 # The fraction fitted with the default kernel. The rest skip tuning that they do not need.
 FRACTION_FULLY_TUNED = 0.1
 PLAIN_TUNING = {"mode_jumps": False, "partial_centring": False, "small_steps": False}

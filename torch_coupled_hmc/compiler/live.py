@@ -62,7 +62,7 @@ class LiveData:
             _memory_of(copy): place in unsettled for place, copy in enumerate(self._copies)
         }
         self.changed = set(unsettled)
-        self._adopted: set[int] = set()
+        self._recognised: set[int | None] = set()
         self._steps: dict[Hashable, _Step] = {}
         self._assumptions: dict[Hashable, Callable[[], Any]] = {}
         self._stand_in_for(sources)
@@ -76,10 +76,12 @@ class LiveData:
     def adopted(self, constant: Tensor) -> Tensor:
         """Return the live copy of a source. Any other constant is returned as it is."""
         place = self._places.get(view_of(constant)) if self else None
-        if place is None:
-            return constant
-        self._adopted.add(place)
-        return self._copies[place]
+        return constant if place is None else self._copies[place]
+
+    def recognise(self, taken: Sequence[Tensor]) -> None:
+        """Note the tensors that a recorded call took from outside."""
+        if self:
+            self._recognised.update(self._places.get(view_of(tensor)) for tensor in taken)
 
     def call(self, op: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Return ``op(*args, **kwargs)``, which is live if an operand is. `op` must not write."""
@@ -137,8 +139,8 @@ class LiveData:
         self._stand_in_for(sources)
         if not changed:
             return True
-        # A source that no graph took may have reached one by a way that could not be followed.
-        if not changed <= self._adopted:
+        # A source that is made anew for each call, out of our sight, is a plain constant in a graph.
+        if not changed <= self._recognised:
             return False
         for place in changed:
             self._copies[place].copy_(sources[place])

@@ -8,9 +8,11 @@ import contextlib
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..compiler import Limit
 from ..exceptions import first_line
@@ -50,7 +52,7 @@ class Batcher:
         """Return the function's flat value for each row, with no gradient."""
         if self.uses_vmap:
             with self._trying_vmap(), torch.no_grad():
-                return torch.cat([torch.vmap(function)(chunk) for chunk in self._chunks(rows)])
+                return torch.cat([_vmapped(function)(chunk) for chunk in self._chunks(rows)])
         observable = self._traced(function, rows)
         return torch.cat([observable(chunk) for chunk in self._chunks(rows)])
 
@@ -86,7 +88,7 @@ class Batcher:
             with self._placement.user_code(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 with contextlib.suppress(Exception):  # as if the model reads an input's value
-                    parts = [evaluate(torch.vmap(function), c) for c in self._chunks(rows, width)]
+                    parts = [evaluate(_vmapped(function), c) for c in self._chunks(rows, width)]
                     values, slopes = torch.cat(parts).unbind(1)
                     return values, slopes
         outputs = rows.new_full((len(rows), 2), torch.nan)
@@ -124,7 +126,7 @@ class Batcher:
         chunks = self._chunks(rows)
         for chunk, its_weights in zip(chunks, weights.split(len(chunks[0]))):
             with Replacing(originals, stand_ins):
-                values = torch.vmap(function)(chunk)
+                values = _vmapped(function)(chunk)
             weighted = (values * its_weights.to(values)).sum()
             for place, part in enumerate(gradients_of(weighted, originals, stand_ins)):
                 total = totals[place]
@@ -175,6 +177,23 @@ class Batcher:
         observable = Observable(function, probes, self._placement, "The gradient", self._limit)
         observable.batched.chooser.audit_before_use(rows)
         return observable
+
+
+class _DataByDetach(TorchFunctionMode):
+    """Pyro's enumeration reads ``.data``, which vmap forbids."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__self__", None) is Tensor.data and func.__name__ == "__get__":
+            return args[0].detach()
+        return func(*args, **(kwargs or {}))
+
+
+def _vmapped(function: RowFunction) -> RowFunction:
+    def at_one_row(row: Tensor) -> Tensor:
+        with _DataByDetach():
+            return function(row)
+
+    return torch.vmap(at_one_row)
 
 
 def _widened(gradient: Tensor) -> Tensor:

@@ -34,29 +34,35 @@ class Recording(NamedTuple):
 
     A failure tells whether the function would have raised. A read is a tensor whose value Python
     looked at: the graph holds only for points that give the same reads.
+
+    Attributes:
+        taken: The small tensors that the function took from outside, needed or not.
     """
 
     graph: Graph
     num_outputs: int
     num_failures: int
+    taken: list[Tensor]
 
 
 def record(function: PointFunction, point: Tensor) -> Recording:
     """Return the recording of ``function(point)``, or raise `Untraceable`."""
     num_outputs = 0
     num_failures = 0
+    taken: list[Tensor] = []
 
     def watched(traced_point: Tensor) -> tuple[Tensor, ...]:
         nonlocal num_outputs, num_failures
         outputs, watcher = _watch(function, traced_point)
         failures, caught_failures = _split_hazards(function, point, watcher.hazards)
+        taken.extend(watcher.taken)
         num_outputs = len(outputs)
         num_failures = len(failures)
         # An error that the function catches decides a branch, so it counts as a read.
         return (*outputs, *failures, *caught_failures, *watcher.reads)
 
     graph = pure_graph_of(watched, [point], BATCHABLE_FORMS)
-    return Recording(graph, num_outputs, num_failures)
+    return Recording(graph, num_outputs, num_failures, taken)
 
 
 def _watch(function: PointFunction, point: Tensor) -> tuple[tuple[Tensor, ...], OperationWatcher]:

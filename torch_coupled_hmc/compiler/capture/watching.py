@@ -75,6 +75,7 @@ class OperationWatcher(DispatchMode):
         escaped: Whether a value of the point came back from outside torch's operations.
         forced_error: The error that was raised for `hazard_to_fail`.
         operand_ids: The id of each tensor that an operation took, in order.
+        taken: The small tensors that operations took from outside.
         num_literals: How many tensors were built from Python data.
     """
 
@@ -85,6 +86,7 @@ class OperationWatcher(DispatchMode):
         self.escaped = False
         self.forced_error: Exception | None = None
         self.operand_ids: list[int] = []
+        self.taken: list[Tensor] = []
         self.num_literals = 0
         self._hazard_to_fail = hazard_to_fail
         self._unrecorded_reads: list[Tensor] = []
@@ -143,6 +145,7 @@ class OperationWatcher(DispatchMode):
         varying = [operand for operand in operands if self.varies(operand)]
         if any(operand not in self._seen for operand in varying):
             self.escaped = True  # the memory varies, but no operation made this tensor
+        self.taken += [each for each in operands if not (each in self._seen or is_large(each))]
         self._note_tensors(operands, varies=False)
         varies = bool(varying) or traits_of(func).is_random
         num_hazards_before = len(self.hazards)
