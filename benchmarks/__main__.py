@@ -16,6 +16,7 @@ NAMES = [
     "long_runs",
     "defaults",
     "drop_in",
+    "refits",
     "rows",
     "memory",
     "checks",

@@ -45,7 +45,6 @@ from .tuning.settings import Settings
 from .tuning.thresholds import DEFAULT_NUM_PAIRS
 from .validation import integer, optional
 
-
 # What a sampler keeps only to save time. A pickle does not hold it.
 _CACHES = ("_kept", "_schedule")
 

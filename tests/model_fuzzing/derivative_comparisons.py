@@ -19,6 +19,8 @@ REFIT_STEP = 0.08
 
 
 def direction_of(x):
+    if not isinstance(x, torch.Tensor):
+        return direction_of(torch.as_tensor(x)).numpy()
     return (1 + torch.arange(x.numel(), dtype=x.dtype)).cos().view(x.shape)
 
 
@@ -49,6 +51,8 @@ def compare_refit(fit):
 
 def compare_gradients(fit):
     oracle = fit.oracle
+    if not isinstance(oracle.arguments["run"]["x"], torch.Tensor):
+        return
     steps = DIFFERENCE_STEP, -DIFFERENCE_STEP
     above, below = (oracle.given(moved(oracle.arguments["run"], step)) for step in steps)
     rises = [below.log_mass - above.log_mass, mean_and_sd(above)[0] - mean_and_sd(below)[0]]

@@ -11,12 +11,12 @@ QUICK = [
     ({"shifted_prior", "positive_residual", "no_discrete"}, ["log_evidence"]),
     ({"censored", "junk_under_mask", "broadcast"}, ["to_arviz"]),
     ({"masked_discrete", "scaled_discrete", "row_deterministic"}, ["discrete_marginals"]),
-    ({"row_discrete_beside_latent", "student"}, []),
+    ({"row_discrete_beside_latent", "student"}, ["gradients"]),
     ({"separated_chain", "forecast"}, ["to_arviz"]),
     ({"missing_flag", "normal", "factor"}, ["log_evidence"]),
-    ({"linear_probability", "to_event"}, []),
+    ({"linear_probability", "to_event"}, ["gradients"]),
 ]
-CHEAP_CHECKS = [name for name in CHECKS if name.startswith(("mean", "predict"))]
+CHEAP_CHECKS = [name for name in CHECKS if name.startswith(("mean", "predict", "refit", "sens"))]
 
 
 @pytest.mark.parametrize(

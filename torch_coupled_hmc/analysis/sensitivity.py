@@ -78,7 +78,7 @@ class Sensitivity:
         return str(self.table())
 
     def _repr_html_(self) -> str:
-        return self.table()._repr_html_()  # noqa: SLF001
+        return self.table()._repr_html_()
 
     def _largest(self, max_rows: int) -> Iterator[tuple[str, str, float, float]]:
         sites = list(self.mean)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..trees import tensors
 
-# Arbitrary. Live tensors are kept for good, and with larger data compiling is a small part of a run.
+# Arbitrary. Live tensors stay in memory, and larger data dwarf the time to compile.
 _MAX_LIVE_BYTES = 2**19
 
 
@@ -94,7 +94,9 @@ class LiveData:
             return self._steps[key].value
         value = op(*args, **kwargs)
         known = {None, *map(_memory_of, operands)}
-        own = [(at, part) for at, part in enumerate(tensors(value)) if _memory_of(part) not in known]
+        own = [
+            (at, part) for at, part in enumerate(tensors(value)) if _memory_of(part) not in known
+        ]
         if not all(can_be_live(part) for _, part in own):
             self.pin(live)
         elif own:
@@ -117,7 +119,9 @@ class LiveData:
 
     def assume_uniform(self, tensor: Tensor) -> bool:
         """Return whether all elements are equal, and may be assumed to stay so."""
-        is_broadcast = all(size == 1 or not step for size, step in zip(tensor.shape, tensor.stride()))
+        is_broadcast = all(
+            size == 1 or not step for size, step in zip(tensor.shape, tensor.stride())
+        )
         return is_broadcast or self.assume(_is_uniform, tensor)
 
     def pin(self, values: Any) -> None:
@@ -139,7 +143,7 @@ class LiveData:
         self._stand_in_for(sources)
         if not changed:
             return True
-        # A source that is made anew for each call, out of our sight, is a plain constant in a graph.
+        # A source that each call makes anew, out of our sight, is a plain constant in a graph.
         if not changed <= self._recognised:
             return False
         for place in changed:

@@ -54,7 +54,9 @@ class Trace:
     """
 
     @collection_paused()
-    def __init__(self, function: PointFunction, point: Tensor, live: LiveData = NOTHING_LIVE) -> None:
+    def __init__(
+        self, function: PointFunction, point: Tensor, live: LiveData = NOTHING_LIVE
+    ) -> None:
         recording = record(function, point)
         live.recognise(recording.taken)
         folded = with_python_warnings(lambda: fold(recording.graph, point, live))

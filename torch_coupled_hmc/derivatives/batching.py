@@ -93,7 +93,7 @@ class Batcher:
                     return values, slopes
         outputs = rows.new_full((len(rows), 2), torch.nan)
         for row, output in zip(rows, outputs):
-            # Each call has the same seed, in case it draws. It may raise for inputs that we made up.
+            # Each call has the same seed, in case it draws. Inputs that we made up may raise.
             with self._placement.user_code(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 with contextlib.suppress(Exception):
@@ -102,7 +102,7 @@ class Batcher:
 
     @contextlib.contextmanager
     def _trying_vmap(self) -> Iterator[None]:
-        """Swallow an error, so that the caller goes on to trace. A real one will then come again."""
+        """Swallow an error, so that the caller goes on to trace. A real error will recur."""
         try:
             with self._placement.user_code(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # plain calls have shown the model's own

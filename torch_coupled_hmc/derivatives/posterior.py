@@ -163,7 +163,9 @@ class Posterior:
         with torch.enable_grad():  # for the arguments that are converted
             density = density_of(recipe)
             if density.dtype != dtype:
-                density = density_of(replace(recipe, placement=replace(recipe.placement, dtype=dtype)))
+                density = density_of(
+                    replace(recipe, placement=replace(recipe.placement, dtype=dtype))
+                )
         assert isinstance(density, FunctionDensity | ModelDensity)
         if density.layout.to_record() != contents_of(self._result).origin[keys.LAYOUT]:
             self._recognise()

@@ -172,7 +172,7 @@ class SmoothnessTest:
         is_suspect = nested[1].excesses(self._epsilon) > 0
         is_witness = is_suspect & ((ratios > lowest) & (ratios < highest)).all(0)
         count = int(is_witness.sum())
-        return count >= _FEWEST_WITNESSES and 2 * count > is_suspect.sum()
+        return count >= _FEWEST_WITNESSES and 2 * count > int(is_suspect.sum())
 
     def _has_moving_edge(self, sample: Callable[..., _Samples], noise: float) -> bool:
         """Halve the worst intervals until each is smooth, or has closed in on a jump or a wall."""
@@ -185,7 +185,9 @@ class SmoothnessTest:
             if not len(samples.rows):
                 return False
             start, middle, end = samples.places
-            samples = sample(samples.rows.repeat(2), *map(torch.cat, [[start, middle], [middle, end]]))
+            samples = sample(
+                samples.rows.repeat(2), *map(torch.cat, [[start, middle], [middle, end]])
+            )
         samples = self._worst(samples, least)
         steepest = samples.slopes.where(samples.values.isfinite(), 0).abs().amax(0)
         is_abrupt = steepest * samples.lengths < _POWER_OF_A_WALL

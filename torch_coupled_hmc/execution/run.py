@@ -70,6 +70,7 @@ class Run:
         self._averages = averages
         self._size = problem.h.layout.size if averages else 0
         self._checkpoints: Checkpoints | None = None
+        self._checks_rounding = True
         # What cannot fit in memory is refused before the pilot.
         num_pairs = options.num_pairs or DEFAULT_NUM_PAIRS
         capacity.check_results_fit(problem.device, num_pairs, self._size)
@@ -128,6 +129,7 @@ class Run:
         tuning = self._frozen(
             lambda: tune_from(problem, self._kernel, goal, self.progress, settings, anchors)
         )
+        self._checks_rounding = not problem.is_reused or bool(contents_of(earlier).estimates.doubts)
         return self._estimate(tuning, anchors)
 
     def _estimate(self, tuning: FrozenTuning, anchors: Anchors | None = None) -> Result:
@@ -344,6 +346,7 @@ class Run:
             max_scratch_bytes=scratch_bytes(),
             averaging=averaging,
             kept_by_shard=planning.kept_by_shard(shards, num_kept),
+            checks_rounding=self._checks_rounding,
         )
 
     def _joined(self, earlier: Result, added: Estimates) -> Estimates:

@@ -35,6 +35,7 @@ class Task(NamedTuple):
     Attributes:
         max_scratch_bytes: The caller's limit, which a worker does not inherit.
         kept_by_shard: How many of each shard's first pairs keep their draws.
+        checks_rounding: False if that has been done for nearly the same posterior.
     """
 
     algorithm: Algorithm
@@ -45,6 +46,7 @@ class Task(NamedTuple):
     max_scratch_bytes: int
     averaging: Averaging | None = None
     kept_by_shard: Mapping[int, int] = {}
+    checks_rounding: bool = True
 
     @property
     def horizon(self) -> int:
@@ -165,7 +167,7 @@ class Runner:
 
     def _doubts(self, shard: Shard) -> list[str]:
         witness = self._auditor.after_burn_in
-        is_checked = shard.number % _SHARDS_PER_ROUNDING_CHECK == 0
+        is_checked = self._task.checks_rounding and shard.number % _SHARDS_PER_ROUNDING_CHECK == 0
         if self._task.averaging is None or not is_checked or witness.is_empty:
             return []
         sample = witness.sample()

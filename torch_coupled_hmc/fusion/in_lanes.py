@@ -63,10 +63,9 @@ class TransitionInLanes:
     def standing_in_for(self, transition: Transition) -> "TransitionInLanes":
         """Return a copy that shares the program, for an equal transition with its own count."""
         assert transition.dynamics.fused is not None
+        potential = transition.dynamics.fused.potential
         twin = copy.copy(self)
-        twin._transition = transition
-        twin._potential = transition.dynamics.fused.potential
-        twin._ahead = deque()
+        vars(twin).update(_transition=transition, _potential=potential, _ahead=deque())
         return twin
 
     def __call__(self, state: State, pairing: Pairing) -> tuple[State, Info]:

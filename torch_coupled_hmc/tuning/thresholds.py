@@ -790,7 +790,7 @@ LEVEL_ERRORS = 2
 TOLERATED_LOSS_OF_ACCEPTANCE = 0.15
 TOLERATED_CHANGE_OF_WIDTH = 2.5
 # Arbitrary: the searchers of each of three kinds, and the most widths that one starts away.
-RECHECK_SEARCHERS = 32
+RECHECK_SEARCHERS = 16
 FARTHEST_RECHECK = 1000
 # Derived: as for RPROP_STEPS, these close in by about a hundred.
 RECHECK_RPROP_STEPS = 24

@@ -125,7 +125,9 @@ class _Lowering:
     any shape that has the elements in the right order.
     """
 
-    def __init__(self, dimension: int, live: LiveData, callees: Sequence[Graph | None] = ()) -> None:
+    def __init__(
+        self, dimension: int, live: LiveData, callees: Sequence[Graph | None] = ()
+    ) -> None:
         self._live = live
         self._callees = callees
         self.assembly = Assembly(dimension, live)

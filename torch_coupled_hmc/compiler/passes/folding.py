@@ -328,7 +328,9 @@ def _unchanged_operand(op: Any, args: Any, kwargs: Any, value: Any, live: LiveDa
             orders.append((right, left))
         neutral = _NEUTRAL_OPERAND[op]
         for operand, other in orders:
-            if _can_stand_for(operand, value) and live.assume(_is_constant_equal_to, other, neutral):
+            if _can_stand_for(operand, value) and live.assume(
+                _is_constant_equal_to, other, neutral
+            ):
                 return operand
     return None
 
