@@ -3,12 +3,14 @@
 import copy
 import logging
 import pickle
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
+from tests import released
 from tests.helpers import assert_near, fixed, gaussian, normal_init, normal_model, quick, z_score
 from tests.internals import stand_in_for_inductor
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Result, UnbiasedMCMC
@@ -294,6 +296,26 @@ def test_a_loaded_result_refits_and_a_refit_is_a_whole_result(tmp_path, log):
     assert_near(sampler.refit(extended, Y), 1.5, "mu")
     with pytest.raises(ValueError, match="another run"):
         sampler_of(normal_model).extend(loaded, 64, Y)
+
+
+@pytest.mark.filterwarnings("ignore::torch_coupled_hmc.ReliabilityWarning")
+@pytest.mark.parametrize("version", [1, 3, 6, 7])
+def test_a_file_of_an_earlier_format_refits_and_gives_gradients(version):
+    name, model = {
+        1: ("coin_v1", released.coin),
+        3: ("two_levels_v3", released.two_levels),
+        6: ("weak_groups_v6", released.weak_groups),
+        7: ("shrunk_v7", released.shrunk),
+    }[version]
+    result = Result.load(Path(released.__file__).parent / "fixtures" / f"{name}.npz")
+    sampler = sampler_of(model, precision=0.05)
+    heads = released.HEADS.clone().requires_grad_()
+    sampler.differentiable_loss(result, heads).backward()
+    assert heads.grad.isfinite().all() and heads.grad.any()
+    refitted, fresh = sampler.refit(result, 1 - heads), sampler.run(1 - heads)
+    for site, mean in fresh.mean.items():
+        error = fresh.stderr[site].hypot(refitted.stderr[site])
+        assert ((refitted.mean[site] - mean).abs() <= 4.5 * error).all()
 
 
 def test_another_precision_sizes_the_run_again():

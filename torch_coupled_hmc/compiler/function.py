@@ -63,10 +63,17 @@ class BatchedFunction(BranchedFunction):
         """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            if self.plain.is_potential and self._has_lanes_in_float64:  # many times as quick
+                return self.in_float64(points.double()).double()
             if self.sole_branch is not None:
                 with contextlib.suppress(RuntimeError, IndexError):
                     return self.sole_branch.trace.value_in_float64(points).double()
             return self.plain.forgiving()(points.to(self.probes))[0].double()
+
+    @property
+    def _has_lanes_in_float64(self) -> bool:
+        lanes = None if self.sole_branch is None else self.sole_branch.lanes
+        return lanes is not None and not lanes.has_float32_products
 
     def _by_branch(self, points: Tensor, seed: int) -> tuple[Tensor, ...]:
         outputs = self.plain.blank(points)

@@ -59,6 +59,16 @@ class Observable:
         seed = draw_seed(generator) if needs_seed else 0
         return self.batched(points, seed)[0]
 
+    def flattened(self, value: Any, point: Tensor) -> Tensor:
+        """Return a value that the function gave at a point, as a row of this one's outputs."""
+        value = map_tensors(lambda part: part.to(point), self._as_tensors(value, point))
+        if Layout.of(value) != self.layout:
+            raise ValueError(
+                f"{self._name} must return the same shape at every point, but gave "
+                f"{self.layout} and then {Layout.of(value)}."
+            )
+        return self.layout.flatten(value)
+
     def _narrowed_values(self, first: Point, probes: Tensor) -> Tensor:
         is_wide = map_tensors(lambda x: torch.full_like(x, x.dtype == torch.float64), first)
         is_narrowed = self.layout.flatten(is_wide).bool() & (probes.dtype == torch.float32)
@@ -71,7 +81,9 @@ class Observable:
     def _as_given(self, point: Tensor) -> Point:
         """Return the value as tensors on the point's device, in their own dtypes."""
         with torch.no_grad(), collection_paused():
-            value = self._function(point)
+            return self._as_tensors(self._function(point), point)
+
+    def _as_tensors(self, value: Any, point: Tensor) -> Point:
         if isinstance(value, Mapping) and value:
             return {name: self._as_tensor(part, point) for name, part in value.items()}
         return self._as_tensor(value, point)
@@ -87,10 +99,4 @@ class Observable:
         )
 
     def _flat(self, point: Tensor) -> tuple[Tensor]:
-        value = map_tensors(lambda part: part.to(point), self._as_given(point))
-        if Layout.of(value) != self.layout:
-            raise ValueError(
-                f"{self._name} must return the same shape at every point, but gave "
-                f"{self.layout} and then {Layout.of(value)}."
-            )
-        return (self.layout.flatten(value),)
+        return (self.flattened(self._as_given(point), point),)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..compiler import NOTHING_LIVE, LiveData, Transcript, transcribe
+from ..compiler import NOTHING_LIVE, LiveData, Transcript, is_confirmed_by, transcribe, widths_of
 from ..potentials.placement import tensors_in
 from ..potentials.recipe import Recipe
 from ..pyro_model.density import ModelDensity
@@ -53,7 +53,21 @@ class ReusableProblem(Problem):
         self.is_reused = True
         for potential in self._potentials:
             potential.num_gradients = 0
-        return self.live.update(transcript.sources)
+        return self.live.update(transcript.sources) and self._gives(transcript.outputs)
+
+    def _gives(self, outputs: Any) -> bool:
+        """Return whether the fast paths have the values of the transcribed call."""
+        potential, _, items = outputs
+        point = self.probes[:1]
+        expected = [(self.potential.batched, potential.detach().to(point)[None])]
+        if self.h.batched.has_one_graph:  # a random h has another value at each call
+            values = dict(items[-1]) if isinstance(items[-1], list) else items[-1]
+            expected.append((self.h.batched, self.h.flattened(values, point[0])[None]))
+        widths = widths_of(self.probes)
+        return all(
+            is_confirmed_by(function, function(point)[0], values, point, widths)
+            for function, values in expected
+        )
 
     def _live_data(self) -> LiveData:
         if sum(each.nbytes for each in _given_tensors(self.recipe)) > _MAX_DATA_BYTES:
@@ -71,11 +85,9 @@ class ReusableProblem(Problem):
 
     def _transcript(self) -> Transcript | None:
         """Return None if the call fails or has no density. A new problem will then say why."""
-        values = []
 
         def call(position: Tensor) -> Any:
             potential, point, names = self.density.outline(position)
-            values.append(potential)
             outputs = [point] if self._placed_h is None else [point, self._placed_h(point)]
             items = [[*each.items()] if isinstance(each, Mapping) else each for each in outputs]
             return potential, names, items
@@ -86,7 +98,7 @@ class ReusableProblem(Problem):
                 transcript = transcribe(call, self.probes[0].clone().requires_grad_())
             except Exception:
                 return None
-        return transcript if values[0].isfinite() else None
+        return transcript if transcript.outputs[0].isfinite() else None
 
 
 def _given_tensors(recipe: Recipe) -> list[Tensor]:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..trees import map_tensors
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _LIBRARY = "torch_coupled_hmc"
 FilePath = str | os.PathLike[str]
 

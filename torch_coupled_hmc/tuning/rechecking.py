@@ -70,20 +70,16 @@ def _settled(pilot: PilotContext, settings: Settings, points: Tensor) -> State:
     if not state.is_finite().all():
         raise Outdated("some of the earlier points now have no density")
     pairing = Pairing.alone(len(points), pilot.generator)
-    acceptances = []
-    for count in range(1, thresholds.MAX_RECHECK_STEPS + 1):
+    for _ in range(thresholds.MAX_RECHECK_STEPS):
         before = state.potential
         state, info = step(state, pairing)
-        acceptances.append(info.acceptance)
         error = float(state.potential.std()) * math.sqrt(2 / len(points))
-        is_level = abs(float((state.potential - before).mean())) <= thresholds.LEVEL_ERRORS * error
-        if is_level and count >= thresholds.MIN_RECHECK_STEPS:
+        if abs(float((state.potential - before).mean())) <= thresholds.LEVEL_ERRORS * error:
             break
     else:
         raise Outdated("the chains are slow to reach the new posterior")
-    acceptance = float(torch.cat(acceptances[-thresholds.MIN_RECHECK_STEPS :]).mean())
     least = pilot.options.target_accept_prob - thresholds.TOLERATED_LOSS_OF_ACCEPTANCE
-    if pilot.options.adapt_step_size and acceptance < least:
+    if pilot.options.adapt_step_size and info.acceptance.mean() < least:
         raise Outdated("its steps are now too long")
     return state
 

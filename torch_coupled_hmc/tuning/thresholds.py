@@ -781,8 +781,7 @@ FARTHEST_REFIT = Margin(8, 3)
 FARTHEST_REFIT_WITH_MODES = 2.0
 # Arbitrary: the chains that carry the earlier starts to the new posterior.
 MAX_RECHECK_CHAINS = 128
-# Derived: a step about halves a chain's excess potential, so the most undo a shift of ten widths.
-MIN_RECHECK_STEPS = 2
+# Derived: a step about halves a chain's excess potential, so these undo a shift of ten widths.
 MAX_RECHECK_STEPS = 10
 # Arbitrary: the mean potential is level once a step changes it by under so many standard errors.
 LEVEL_ERRORS = 2
@@ -792,7 +791,7 @@ TOLERATED_CHANGE_OF_WIDTH = 2.5
 # Arbitrary: the searchers of each of three kinds, and the most widths that one starts away.
 RECHECK_SEARCHERS = 16
 FARTHEST_RECHECK = 1000
-# Derived: as for RPROP_STEPS, these close in by about a hundred.
-RECHECK_RPROP_STEPS = 24
+# Derived: as for RPROP_STEPS, these close in by about sixty.
+RECHECK_RPROP_STEPS = 18
 # Arbitrary: a searcher within so many nats of the chains' mean potential may be in a mode.
 RIVAL_MARGIN = 10

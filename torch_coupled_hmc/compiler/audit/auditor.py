@@ -41,8 +41,12 @@ class AuditedStep(Protocol):
         """Raise `Disagreement` if it is wrong from these points."""
 
 
-# A brief audit leaves out the steps that an earlier run has used.
-_PASSED_STEPS: WeakSet[AuditedStep] = WeakSet()
+# The programs of the steps that have passed an audit. A brief audit leaves those out.
+_PASSED: WeakSet[object] = WeakSet()
+
+
+def _program_of(step: AuditedStep) -> object:
+    return getattr(step, "program", step)  # each run has its own copy of a `Scan`
 
 
 class Auditor:
@@ -53,6 +57,7 @@ class Auditor:
         maps: Other functions of the chains' points.
         observed: Functions of what `to_observed` makes of those points.
         is_brief: Whether all have passed a full audit, and have only taken new values since.
+            The caller has then compared the potential and the observed functions at one point.
 
     Attributes:
         steps: The fused steps that the chains take.
@@ -112,6 +117,12 @@ class Auditor:
         witnesses = [each for each in (self.after_burn_in, self._burn_in) if not each.is_empty]
         seconds = _FRACTION_OF_TIME * self._unchecked_seconds / max(1, len(witnesses))
         self._unchecked_seconds = 0.0
+        steps = [
+            step for step in self.steps if not (self._is_brief and _program_of(step) in _PASSED)
+        ]
+        is_unaffordable = seconds < cost.seconds_per_plain_call(self._potential)
+        if self._is_brief and is_unaffordable and not (steps or self._maps):
+            return
         observed = [*self._observed, *also_observed]
         audit = functools.partial(_audit, num_rows=self._num_rows, is_brief=self._is_brief)
         for witness in witnesses:
@@ -125,11 +136,9 @@ class Auditor:
                 usual = self._to_observed(sample)
                 for function in observed:
                     audit(function, far, usual, seconds / len(observed))
-            for step in self.steps:
-                if not (self._is_brief and step in _PASSED_STEPS):
-                    step.audit(extremes)
-        if witnesses:
-            _PASSED_STEPS.update(self.steps)
+            for step in steps:
+                step.audit(extremes)
+                _PASSED.add(_program_of(step))
 
 
 def agrees_among(function: BranchedFunction, points: Tensor) -> bool:

@@ -26,11 +26,13 @@ class Transcript(NamedTuple):
         steps: Each operation, with its Python numbers and the places that its tensors came from.
         sources: The tensors that it took from outside, and that can be live.
         fixed: The other tensors from outside, whose checksums are among the steps.
+        outputs: What the function returned.
     """
 
     steps: list[Hashable]
     sources: list[Tensor]
     fixed: list[Tensor]
+    outputs: Any = None
 
 
 def transcribe(function: Callable[[Tensor], Any], point: Tensor) -> Transcript:
@@ -38,7 +40,7 @@ def transcribe(function: Callable[[Tensor], Any], point: Tensor) -> Transcript:
     with collection_paused(), _Scribe(point) as scribe:
         outputs = function(point)
     scribe.transcript.steps.append(scribe.described(outputs))
-    return scribe.transcript
+    return scribe.transcript._replace(outputs=outputs)
 
 
 class _Scribe(DispatchMode):
