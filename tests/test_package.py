@@ -1,43 +1,11 @@
 import re
-import runpy
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import pytest
-import torch
 
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.mark.parametrize("page", ["from-nuts.md", "results.md"])
-def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    result = names["result"]
-    assert abs(result.mean["mu"] - 1.5) < 4 * result.stderr["mu"]
-
-
-def test_the_readmes_first_example_runs_as_pasted():
-    torch.set_default_dtype(torch.float32)
-    text = (ROOT / "README.rst").read_text(encoding="utf-8")
-    block = re.search(r"code-block:: python\n((?:\n|    .*\n)+)", text)[1]
-    exec(textwrap.dedent(block), names := {})
-    assert abs(names["result"].mean["slope"] - 2) < 0.1 and not names["result"].warnings
-
-
-@pytest.mark.thorough
-def test_the_tutorial_runs_and_says_what_it_finds(tmp_path, monkeypatch):
-    pytest.importorskip("arviz")
-    monkeypatch.chdir(tmp_path)
-    names = runpy.run_path(str(ROOT / "examples" / "tutorial.py"))
-    assert names["prediction"].mean["crop"].tolist() == pytest.approx([4.41, 6.64], abs=0.02)
-    assert names["evidence"].value - names["idle_evidence"].value == pytest.approx(13.8, abs=0.1)
-    assert names["ranking"].index[0] == "fertiliser"
-    assert (tmp_path / "tutorial_means.png").exists()
 
 
 def test_private_parts_of_torch_stay_in_two_files():

@@ -21,14 +21,16 @@ class OmissionWarning(UserWarning):
 
 
 class ChainsDidNotMeet(RuntimeError):
-    """Some pair had not met in time. Leaving it out would bias the mean, so there is none.
+    """The two chains of some pair did not become equal in time, so there is no result.
+
+    Leaving that pair out would bias the mean. The error carries ordinary MCMC draws instead.
 
     Attributes:
         meeting_times: One for each pair of the phase that failed, ``inf`` where it did not meet.
-        replicates: One estimate for each pair, NaN where it did not meet. ``None`` if the pilot
-            failed.
+        replicates: One estimate for each pair, NaN where it did not meet. ``None`` if the pairs
+            were those of the tuning.
         settings: The tuning in force, which can be passed back to ``UnbiasedMCMC``.
-        num_gradients: Gradient evaluations spent on pairs and on the pilot.
+        num_gradients: Gradient evaluations spent on the pairs and on the tuning.
         draws: `OrdinaryDraws` from uncoupled chains under the same settings, with r_hat and
             effective sample sizes. They are not unbiased. ``None`` if those chains failed too.
     """

@@ -39,27 +39,37 @@ from .validation import flag, integer, option, optional, positive, probability
 
 
 class CoupledKernel(MCMCKernel):
-    """The keywords that all three kernels take. Those not listed are as in Pyro's `HMC`.
+    """The base class of the three kernels. It lists the keywords that they all take.
+
+    Pass a kernel to `UnbiasedMCMC` for unbiased means, or to `pyro.infer.MCMC` for ordinary draws.
+    The *pilot* is the run that tunes it. Keywords that are not listed are as in Pyro's `HMC`.
 
     Args:
-        potential_fn: The negative log density of one point, a tensor or a dict of tensors.
-        step_size: Kept with ``adapt_step_size=False``; otherwise only a first guess.
-        num_steps: Leapfrog steps in a trajectory. Kept if given, tuned otherwise.
-        full_mass: Left out, it is chosen from the dimension and the pilot.
-        inverse_mass_matrix: A known metric, ``[d]`` or ``[d, d]``, which is kept.
-        coupling: How a pair chooses its points on the two trajectories.
-        momentum: ``"shared"`` or ``"contractive"``.
-        meeting: ``"langevin"`` or ``"random_walk"``.
-        selection: For `CoupledMultinomialHMC` only. ``"multinomial"`` draws a point by weight
-            alone, as the paper does, and ``"far"`` favours distant points. The default is
+        model: A Pyro model. Give either this or `potential_fn`.
+        potential_fn: A function or a module. It takes one point, which is a tensor or a dict of
+            tensors, and returns its negative log density.
+        step_size: It is kept with ``adapt_step_size=False``, and is otherwise only a first guess.
+        num_steps: The leapfrog steps in a trajectory. By default the pilot chooses them.
+        full_mass: Whether the mass matrix is dense. By default the pilot decides.
+        inverse_mass_matrix: A tensor ``[d]`` or ``[d, d]``, which is then not tuned. A model's
+            latent sites are flattened in the order of their names.
+        target_accept_prob: As in Pyro, but higher by default. Raise it against divergences.
+        coupling: How the two chains of a pair pick points on their trajectories: ``"maximal"``
+            (the default), ``"w2"``, ``"exact"``, ``"sinkhorn"``, ``"quantile"``, ``"independent"``
+            or an object from `torch_coupled_hmc.couplings`.
+        momentum: How they draw their momenta: ``"shared"``, ``"contractive"`` or an object.
+        meeting: The move that makes two close chains equal: ``"langevin"``, ``"random_walk"`` or
+            an object.
+        selection: For `CoupledMultinomialHMC` only. ``"multinomial"`` picks a point of the
+            trajectory by its weight alone, and ``"far"`` favours distant points. The default is
             ``"far"`` if the step size is adapted.
-        partial_centring: Whether the pilot may make funnels partly or wholly non-centred, and
-            soften the kinks of Laplace priors.
-        small_steps: Whether the pilot may make a fraction of the steps much smaller, where chains
-            would stick.
-        mode_jumps: Whether the pilot anneals to find other modes, and adds a jump between them.
+        partial_centring: Whether the pilot may make funnels non-centred, shorten long tails by a
+            change of variables, and smooth the gradient of Laplace priors.
+        small_steps: Whether the pilot may make some steps much smaller, where chains would stick.
+        mode_jumps: Whether the pilot searches for other modes, and lets chains jump between them.
             This and the previous two have no effect with ``adapt_step_size=False``.
-        jit_compile: Left out, the potential is compiled when that pays.
+        jit_compile: By default the model is compiled whenever that saves time. ``True`` always
+            compiles it, and ``False`` never does.
         max_tree_depth: A tuned trajectory has at most 2 to this power points.
         jit_options, ignore_jit_warnings, use_multinomial_sampling: Accepted, and without effect.
     """
@@ -210,7 +220,11 @@ class CoupledKernel(MCMCKernel):
         return {"step size": f"{self.step_size:.2e}", "acc. prob": f"{rate:.3f}"}
 
     def diagnostics(self) -> dict[str, Any]:
-        """Return Pyro's entries, and whether and at which draw a fresh coupled chain met ours."""
+        """Return Pyro's diagnostics, with ``"companion met"`` and ``"meeting time"``.
+
+        Those say whether, and after how many draws, a second chain from a fresh start became equal
+        to the sampled one. If it did not, the sampled chain may not have forgotten its start.
+        """
         return {} if self._chain is None else self._chain.diagnostics()
 
     def to_arviz(self, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> Any:
@@ -320,10 +334,10 @@ class CoupledKernel(MCMCKernel):
 
 
 class CoupledMultinomialHMC(CoupledKernel):
-    """HMC that picks a point of each trajectory by its weight, coupled as in Xu et al. (2021).
+    """The kernel for most work: HMC that picks a point of each trajectory by its weight.
 
-    `coupling` is ``"maximal"`` (the default), ``"w2"``, ``"exact"``, ``"sinkhorn"``,
-    ``"quantile"``, ``"independent"`` or an object. `CoupledKernel` lists the keywords.
+    Two of its chains can be coupled so that they meet exactly (Xu, Fjelde, Sutton and Ge 2021).
+    Use it where you would use ``NUTS(model)``. `CoupledKernel` explains the keywords.
     """
 
     def _move(self, coupling: Any, selection: Any, depth: int, has_length: bool) -> HamiltonianMove:
@@ -336,7 +350,7 @@ class CoupledMultinomialHMC(CoupledKernel):
 class CoupledMetropolisHMC(CoupledKernel):
     """HMC that accepts or rejects the end of each trajectory, coupled as in Heng and Jacob (2019).
 
-    It takes no `coupling`. `CoupledKernel` lists the keywords.
+    It serves as a baseline. It takes no `coupling`. `CoupledKernel` explains the keywords.
     """
 
     def _move(self, coupling: Any, selection: Any, depth: int, has_length: bool) -> HamiltonianMove:
@@ -349,7 +363,11 @@ class CoupledMetropolisHMC(CoupledKernel):
 
 
 class CoupledNUTS(CoupledKernel):
-    """The multinomial no-U-turn sampler, coupled. `CoupledKernel` lists the keywords."""
+    """The no-U-turn sampler, in a form whose chains can be coupled.
+
+    It suits a posterior whose best trajectory length changes from place to place, and is otherwise
+    slower than `CoupledMultinomialHMC`. `CoupledKernel` explains the keywords.
+    """
 
     def _move(self, coupling: Any, selection: Any, depth: int, has_length: bool) -> HamiltonianMove:
         if has_length or selection is not None:

@@ -50,7 +50,12 @@ _CACHES = ("_kept", "_schedule")
 
 
 class UnbiasedMCMC:
-    """Estimate a posterior expectation without bias, from `num_pairs` pairs of coupled chains.
+    """Estimates posterior means without bias, and gives their standard errors.
+
+    It runs many independent *pairs* of chains. The two chains of a pair share random numbers until
+    they *meet* at exactly the same point, and each pair then gives one unbiased estimate. Before
+    that, a *pilot* run tunes the kernel, as NUTS's warm-up does. Most runs need no keyword but
+    `precision` and `seed`.
 
     >>> import pyro, pyro.distributions as dist
     >>> from torch_coupled_hmc import CoupledMultinomialHMC
@@ -63,29 +68,38 @@ class UnbiasedMCMC:
     True
 
     Args:
-        num_pairs: By default 256, unless there is a `precision`.
+        kernel: A `CoupledMultinomialHMC`, or another coupled kernel, around your model.
+        num_pairs: The number of pairs. By default it is 256, unless there is a `precision`.
         precision: The Monte Carlo standard error that you want, as a fraction of the posterior
-            standard deviation. It applies to each coordinate of h and to its centred square, so to
-            means and variances. It chooses `num_pairs` and `m`, whichever is left out. A precision
-            of 0.03 gives an effective sample size of about 1,000.
-        k, m, lag: Burn-in, horizon and lag. Whichever is left out comes from a pilot.
-        init: The initial distribution, in unconstrained space: a distribution or a function from
-            n to n points. Left out, it comes from the pilot.
-        initial_params: One unconstrained point, around which the pilot starts.
-        h: A function of one constrained point, to average. By default the point itself.
-        max_steps: The most coupled steps that a pair may take without meeting. By default 10,000,
-            or 30 lags if that is more.
-        seed: Left out, one is drawn from torch's global generator and noted in the result.
-        device, dtype: By default those of the model, its arguments and `init`.
-        executor: A Dask client or a `concurrent.futures.Executor`, to run the shards.
-        checkpoint_dir: Keeps the tuning and finished shards, and resumes from them.
-        settings: The settings of an earlier result, which replace the pilot and the kernel's
-            tuning keywords.
-        estimator: ``"trajectory"`` averages h over each trajectory, and ``"point"`` is the paper's
-            estimator. The default is ``"trajectory"``, unless h costs more than the potential.
-        shard_size: The most pairs in a shard. The result depends on it, as on the seed.
+            standard deviation. It applies to each parameter's mean and variance, and gives an
+            effective sample size of about ``1 / precision**2``. It chooses `num_pairs` and `m`,
+            whichever is left out.
+        k: The first step of each chain that is averaged. By default the pilot chooses it.
+        m: The last such step. By default the pilot chooses it.
+        lag: The head start of each pair's first chain, in steps. By default the pilot chooses it.
+        init: Where chains start, in the unconstrained space: a distribution, or a function that
+            takes n and returns n points. By default they start from the pilot's last draws.
+        initial_params: One unconstrained point, around which the pilot starts. A `potential_fn`
+            needs this or `init`, to tell the shape of its point.
+        h: The function to average. It takes one draw, as a dict of the sites' constrained values,
+            and returns a tensor or a dict of tensors. By default the sites themselves are averaged.
+        max_steps: The most steps that a pair may take without meeting. By default it is 10,000, or
+            30 times the lag if that is more.
+        seed: By default one is drawn from torch's global generator, and noted in the result.
+        device: By default that of the model, its arguments and `init`.
+        dtype: ``torch.float32`` or ``torch.float64``. The default is found like the device.
+        disable_progbar: Whether to hide the progress bar.
+        executor: A Dask client or a `concurrent.futures.Executor`. It runs the *shards*, which are
+            batches of pairs.
+        checkpoint_dir: A folder that keeps the tuning and each finished shard. The same call then
+            resumes an interrupted run.
+        settings: An earlier result's `Settings`, in place of the pilot and of the kernel's tuning
+            keywords.
+        estimator: ``"trajectory"`` averages h over every point of each trajectory, and ``"point"``
+            only over the chosen points. The default is the first, unless h is expensive.
+        shard_size: The most pairs in a shard. The random numbers depend on it, as on the seed.
         max_shard_bytes: The working memory of one shard, with that of evaluating the model.
-        max_draw_bytes: The memory for draws, which quantiles and later expectations need.
+        max_draw_bytes: The memory for stored draws. Quantiles and most later calls need them.
     """
 
     # The problem of the last fit, for `refit` to reuse.
@@ -148,10 +162,13 @@ class UnbiasedMCMC:
         self._disable_progbar = disable_progbar
 
     def run(self, *args: Any, **kwargs: Any) -> Result:
-        """Run the pairs and return their `Result`. The arguments go to the model.
+        """Tune the kernel, run the pairs of chains, and return their `Result`.
+
+        Args:
+            *args, **kwargs: The model's arguments, as for `pyro.infer.MCMC.run`.
 
         Raises:
-            ChainsDidNotMeet: If any pair has not met in time.
+            ChainsDidNotMeet: If the two chains of some pair have not met in time.
         """
         self._check_size()
         self._kept = None
@@ -189,18 +206,22 @@ class UnbiasedMCMC:
         return refitted
 
     def meeting_times(self, *args: Any, **kwargs: Any) -> Tensor:
-        """Return the meeting time of each pair, which is ``inf`` if the pair did not meet.
+        """Return the step at which the chains of each pair met, as a tensor ``[num_pairs]``.
 
-        The arguments go to the model. The lag is 1 unless it was given.
+        It is ``inf`` for a pair that did not meet within `max_steps`. Nothing is averaged. The
+        arguments go to the model, and the lag is 1 unless it was given.
         """
         options = _in_subdirectory(self._options, "meeting-times")
         with self._start(args, kwargs, options, self._seed, averages=False) as run:
             return run.meeting_times()
 
     def extend(self, result: Result, num_pairs: int, /, *args: Any, **kwargs: Any) -> Result:
-        """Return a new result, with the pairs of `result` and `num_pairs` more, tuned the same.
+        """Return a more precise result, with the pairs of `result` and `num_pairs` more.
 
-        The remaining arguments go to the model, and must be those of the first run.
+        Args:
+            result: An earlier result, fresh or loaded. The new pairs use its tuning.
+            num_pairs: How many pairs to add. Three times its own number halve the standard error.
+            *args, **kwargs: The model's arguments, which must be those of the first run.
         """
         _check_result("extend", result)
         options = replace(self._options, num_pairs=integer("num_pairs", num_pairs, 1))
@@ -212,17 +233,32 @@ class UnbiasedMCMC:
         return extended
 
     def predict(self, result: Result, /, *args: Any, **kwargs: Any) -> Prediction:
-        """Return unbiased predictive means and variances, for model arguments that may be new.
+        """Return unbiased means and variances of the posterior predictive distribution.
 
-        The prediction covers the deterministic sites, and the sites that the arguments leave
-        unobserved and that were not latent in the run. Sites that belong to the run keep its
-        posterior, and the sites of new rows are drawn afresh.
+        >>> import pyro, pyro.distributions as dist
+        >>> from torch_coupled_hmc import CoupledMultinomialHMC
+        >>> def model(x, y=None):
+        ...     slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        ...     pyro.sample("y", dist.Normal(slope * x, 1.0).to_event(1), obs=y)
+        >>> sampler = UnbiasedMCMC(CoupledMultinomialHMC(model), seed=0, disable_progbar=True)
+        >>> result = sampler.run(torch.ones(3), torch.full((3,), 4.0))
+        >>> sampler.predict(result, torch.tensor([1.0, 2.0])).mean["y"].round().tolist()
+        [3.0, 6.0]
+
+        Args:
+            result: A result of this model, fresh or loaded.
+            *args, **kwargs: The model's arguments, which may be new. Leave out the observations
+                that you want predicted.
+
+        Returns:
+            A `Prediction` of the deterministic sites, and of the sites that these arguments leave
+            unobserved and that were not latent in the run.
         """
         with self._analysing("predict", result, args, kwargs) as (recipe, _):
             return averages.predict(recipe, result)
 
     def discrete_marginals(self, result: Result, /, *args: Any, **kwargs: Any) -> Marginals:
-        """Return unbiased probabilities of each value of the summed-out sites.
+        """Return the posterior probability of each value of each discrete latent site, unbiased.
 
         The remaining arguments go to the model, and must be those of the run.
         """
@@ -232,8 +268,8 @@ class UnbiasedMCMC:
     def log_evidence(self, result: Result, /, *args: Any, **kwargs: Any) -> Evidence:
         """Return an estimate of the log marginal likelihood, which is consistent but not unbiased.
 
-        The remaining arguments go to the model, and must be those of the run. This runs fresh pairs
-        under the result's tuning, and so takes about as long as a default run.
+        The remaining arguments go to the model, and must be those of the run. It uses bridge
+        sampling on new pairs of chains, and so takes about as long as a default run.
         """
         with (
             self._analysing("log_evidence", result, args, kwargs) as (recipe, kernel_options),
@@ -242,7 +278,10 @@ class UnbiasedMCMC:
             return log_evidence(problem_of(recipe, result), kernel_options, result, progress)
 
     def to_arviz(self, result: Result, /, *args: Any, **kwargs: Any) -> Any:
-        """Return all of ArviZ's groups, with the draws thinned to fit in `max_draw_bytes`.
+        """Return the draws for ArviZ, with log likelihoods, log priors and predictive draws.
+
+        They are ordinary MCMC draws, thinned to fit in `max_draw_bytes`. The result is an
+        `InferenceData` for ArviZ 0.x, and a `DataTree` for ArviZ 1.x.
 
         The remaining arguments go to the model, and must be those of the run.
         """

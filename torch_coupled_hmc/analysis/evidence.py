@@ -130,7 +130,7 @@ class _Bridge:
         num_needed = min(_MIN_EFFECTIVE_TERMS, _MIN_EFFECTIVE_FRACTION * self._num_pairs)
         if not (overlap > _MIN_OVERLAP and num_effective > num_needed):  # NaN must warn too
             doubt = (
-                f"The bridge has too little overlap with the posterior ({float(overlap):.1g}, "
+                f"The proposal has too little overlap with the posterior ({float(overlap):.1g}, "
                 "where 0.5 is best), so the evidence and its error bar may both be wrong. "
                 "Reparameterise to make the posterior more Gaussian, or compare with arviz.loo."
             )

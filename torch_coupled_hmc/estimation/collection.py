@@ -43,7 +43,7 @@ class Estimates(NamedTuple):
             raise RuntimeError(
                 "This run kept no draws, as those of two pairs would exceed max_draw_bytes; its "
                 "mean, stderr and variance are unaffected. Run again with a larger max_draw_bytes, "
-                "or pass the function you need as h. settings=result.settings skips the pilot."
+                "or pass the function you need as h. settings=result.settings skips the tuning."
             )
         return self.measure
 

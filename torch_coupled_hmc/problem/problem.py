@@ -151,8 +151,8 @@ class Problem:
             parents = self.parents
             if parents is None or not can_take(density, self._rescalings, centring):
                 raise ValueError(
-                    "These settings recentre sites that this model lacks, or now uses in another "
-                    "way. Leave settings out, to tune afresh."
+                    "These settings make sites non-centred that this model lacks, or now uses in "
+                    "another way. Leave settings out, to tune afresh."
                 )
             probes = centring.from_own(probes, parents(probes))
             density = CentredDensity(density, self._rescalings, centring)

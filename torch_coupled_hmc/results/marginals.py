@@ -28,7 +28,10 @@ class Quantile(NamedTuple):
 
 
 class Histogram(NamedTuple):
-    """The probability of each bin. An unbiased estimate of a small one can be negative."""
+    """The ``edges`` of n bins ``[n + 1]``, with each bin's probability and its error ``[n]``.
+
+    An unbiased estimate of a small probability can be negative.
+    """
 
     edges: Tensor
     mass: Tensor

@@ -91,7 +91,7 @@ class Plots:
         return ax
 
     def bounds(self, ax: Any = None) -> Any:
-        """Plot the bounds on the distance from the distribution of X_t to the target."""
+        """Plot the bounds on a chain's distance from the posterior, against its steps."""
         estimates = self._estimates
         lag = self._lag
         steps = range(int(estimates.meeting_times.max()) - lag + 1)

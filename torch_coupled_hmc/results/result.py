@@ -52,16 +52,21 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Unbiased estimates of E[h], from `UnbiasedMCMC.run` or `Result.load`.
+    """Posterior means with their standard errors, from `UnbiasedMCMC.run` or `Result.load`.
 
-    `mean`, `stderr`, `variance`, `variance_stderr`, `effective_sample_size` and `replicates` are
-    tensors, or dicts of them, like h's output.
+    The estimates are of ``h``, the function that the sampler averaged. By default that gives the
+    latent and deterministic sites, so `mean`, `stderr` and the others are dicts over those sites.
+    Each entry has the shape of its site.
 
     Attributes:
-        settings: The tuning, which can be passed back to `UnbiasedMCMC` to skip the pilot.
-        seed: The seed given, or else the one that was drawn.
+        settings: The tuning, which can be passed back to `UnbiasedMCMC`.
+        seed: The seed that was given, or else the one that was drawn.
         estimator: ``"trajectory"`` or ``"point"``.
-        path: How the potential ran: ``"compiled"``, ``"traced"`` or ``"loop"``.
+        path: How the model ran: ``"compiled"``, ``"traced"`` or, far more slowly, ``"loop"``.
+        k: The first step of each chain that was averaged.
+        m: The last such step.
+        lag: The head start of each pair's first chain, in steps.
+        num_pilot_gradients: The gradient evaluations of the tuning.
     """
 
     _estimates: Estimates
@@ -80,12 +85,12 @@ class Result:
 
     @cached_property
     def mean(self) -> Any:
-        """The unbiased estimate of E[h], which is the mean of `replicates`."""
+        """The unbiased estimate of the posterior mean. It is the mean of `replicates`."""
         return self._shaped(self._estimates.replicates.mean(0))
 
     @cached_property
     def stderr(self) -> Any:
-        """The standard error of `mean`. It allows for rare events and modes that few pairs saw."""
+        """The Monte Carlo standard error of `mean`. It allows for rare events and light modes."""
         return self._shaped(self._error_bars.stderr)
 
     @cached_property
@@ -111,30 +116,32 @@ class Result:
 
     @cached_property
     def replicates(self) -> Any:
-        """Each pair's own unbiased estimate of E[h], with the pairs on a leading dimension."""
+        """Each pair's own unbiased estimate of the mean, with the pairs on a leading dimension."""
         return self._shaped(self._estimates.replicates)
 
     @property
     def meeting_times(self) -> Tensor:
-        """The time at which the chains of each pair met. It includes the lag."""
+        """The step ``[num_pairs]`` at which the chains of each pair met. It includes the lag."""
         return self._estimates.meeting_times
 
     @property
     def num_pairs(self) -> int:
+        """The number of pairs of chains, each of which gave one independent estimate."""
         return len(self.meeting_times)
 
     @property
     def num_gradients(self) -> int:
-        """The number of gradient evaluations in the main run, without those of the pilot."""
+        """The number of gradient evaluations of the pairs, without those of the tuning."""
         return self._estimates.num_gradients
 
     @property
     def num_divergences(self) -> int:
+        """The number of divergent trajectories, in all pairs together."""
         return self._estimates.num_divergences
 
     @cached_property
     def warnings(self) -> list[str]:
-        """The reasons to doubt this result, from the pilot and from the run, each given once."""
+        """The message of each `ReliabilityWarning` about this result. It is empty if all is well."""
         if self.settings.is_improper:
             return list(self.settings.warnings)  # any other remedy would mislead
         estimates = self._estimates
@@ -161,7 +168,12 @@ class Result:
         )
 
     def expectation(self, fn: Callable[[Any], Any]) -> Estimate:
-        """Return an unbiased estimate of E[fn], for a function of one constrained point."""
+        """Return an unbiased estimate of the posterior mean of any function, with its error.
+
+        Args:
+            fn: Takes one draw, as a dict of the sites' values, and returns a tensor or a dict of
+                tensors. For a probability, return a comparison: ``lambda draw: draw["mu"] > 0``.
+        """
         measure = self._measure
         like = self.meeting_times
         draws = measure.points[measure.is_draw]
@@ -190,9 +202,10 @@ class Result:
         )
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> marginals.Quantile:
-        """Return the quantiles of each coordinate of h, with the levels `q` on the first axes.
+        """Return the posterior quantiles of each coordinate, with their standard errors.
 
-        They are consistent, but not unbiased.
+        `q` is a level between 0 and 1, or several levels, whose axes then come first. Quantiles
+        have a small bias, which vanishes as the run grows.
         """
         levels = marginals.checked_levels(q, self.meeting_times.device)
         for doubt in marginals.doubts_about_levels(levels, self._unseen_probability):
@@ -221,11 +234,11 @@ class Result:
             return marginals.histogram(self._measure, values, bins, floor)
 
     def tv_bound(self, t: Times) -> Tensor:
-        """Return an estimated upper bound on the total variation distance from X_t to the target.
+        """Return an estimated bound on how far a chain is from the posterior after `t` steps.
 
-        The distribution of X_t is that under this run's kernel and initial distribution: `init` if
-        that was given, otherwise the pilot's points, which are already in the typical set. A bound
-        above 1 says nothing.
+        The distance is the total variation, so a bound above 1 says nothing. The chain has this
+        run's kernel. It starts from `init` if that was given, and otherwise from the last draws of
+        the tuning, which are already in the bulk of the posterior.
         """
         times = self._checked_times(t)
         return bounds.total_variation_bound(self.meeting_times, self.lag, times).to(self._dtype)
@@ -239,7 +252,7 @@ class Result:
         return bound.to(self._dtype)
 
     def burn_in(self, tolerance: float = 0.01, distance: str = "tv") -> int:
-        """Return the first t from which the bound on a distance stays within `tolerance`.
+        """Return the steps that a chain needs to come within `tolerance` of the posterior.
 
         `distance` is ``"tv"`` or ``"wasserstein"``.
         """
@@ -294,7 +307,7 @@ class Result:
         return {name: sites[name] for name in kept.latent_names}
 
     def to_arviz(self) -> Any:
-        """Return the draws X_k..X_m for ArviZ, with one chain for each pair.
+        """Return ordinary draws for ArviZ, with one chain of steps k to m for each pair.
 
         `UnbiasedMCMC.to_arviz` adds more groups.
         """

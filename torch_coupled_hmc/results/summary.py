@@ -36,7 +36,7 @@ class Moments(NamedTuple):
 
 
 class Summary(str):
-    """The text of the table. A notebook shows it as HTML."""
+    """A table as a string, to print. A notebook shows it as HTML."""
 
     _html: str
 

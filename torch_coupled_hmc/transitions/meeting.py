@@ -30,11 +30,14 @@ class MeetingMove(Protocol):
 
 @dataclass(frozen=True)
 class Langevin:
-    """After every HMC step, a Metropolis-adjusted Langevin step with maximally coupled proposals.
+    """The default move that makes two close chains equal.
+
+    After every HMC step, both chains take a Metropolis-adjusted Langevin step. Their two proposals
+    are the same point as often as is possible.
 
     Args:
-        scale: The proposal's standard deviation in the whitened space. Left out, it is tuned along
-            with the step size, or else follows the step size.
+        scale: The proposal's standard deviation, in the units of the mass matrix. By default it is
+            tuned, or equals the step size if that is not adapted.
     """
 
     scale: float | None = None
@@ -67,7 +70,8 @@ class RandomWalk:
     """The paper's move: with some `probability`, a random-walk Metropolis step instead of HMC.
 
     Args:
-        scale: The proposal's standard deviation in the whitened space.
+        scale: The proposal's standard deviation, in the units of the mass matrix.
+        probability: The fraction of steps that are such a move.
     """
 
     scale: float = 1e-3

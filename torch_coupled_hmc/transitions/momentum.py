@@ -34,8 +34,9 @@ class SharedMomentum:
 
 @dataclass(frozen=True)
 class ContractiveMomentum:
-    """The follower is pushed towards its leader, by `kappa` times their gap, as often as possible.
+    """Pushes a pair's second chain towards its first, by `kappa` times their gap.
 
+    It does so as often as it can while each momentum stays standard normal.
     See Bou-Rabee, Eberle and Zimmer (2020), "Coupling and convergence for Hamiltonian Monte Carlo".
     """
 

@@ -35,12 +35,13 @@ def _about_mixing(modes: ModeSearch) -> list[str]:
     if modes.landscape is None and warm.persistence > thresholds.STUCK_PERSISTENCE:
         return [
             f"The pilot chains disagree about {_label(warm, warm.slowest_coordinate)}: each stays "
-            "near its own value, so the error bar may be too small. If the posterior has several "
-            "modes, break the symmetry between them, reparameterise, or treat each on its own."
+            "near its own value during tuning, as a high r_hat would show. So the error bar may be "
+            "too small. If the posterior has several modes, break the symmetry between them, "
+            "reparameterise, or treat each on its own."
         ]
     if not warm.has_converged:
         return [
-            "The pilot chains were still drifting when the pilot ended, so the error bar may be "
+            "The pilot chains were still drifting when tuning ended, so the error bar may be "
             "too small. Check that the posterior is proper, or start nearer with initial_params."
         ]
     return []
@@ -50,7 +51,7 @@ def _about_modes(modes: ModeSearch) -> list[str]:
     doubts = []
     if modes.landscape is not None and modes.landscape.may_lack_modes:
         doubts.append(
-            f"The pilot found {modes.landscape.jump.num_modes} modes, one of them only once, so "
+            f"Tuning found {modes.landscape.jump.num_modes} modes, one of them only once, so "
             "there may be more, which the estimate and its error bar ignore. Compare runs with "
             "other seeds, or start chains in all modes with init."
         )
@@ -83,7 +84,7 @@ def _about_an_unreached_mode(warm: WarmUp, unreached: History) -> str:
     centre = usual.mean(0)
     index = int(((other - centre) / usual.std(0)).abs().argmax())
     return (
-        "A pilot chain started far out found another mode, with unconstrained "
+        "During tuning, a chain that started far out found another mode, with unconstrained "
         f"{_label(warm, index)} near {other[index]:.3g} instead of {centre[index]:.3g}. The "
         "estimate and its error bar may ignore it. Chains jump between modes only with "
         f"mode_jumps and adapt_step_size on, and between no more than {thresholds.MAX_MODES}."
@@ -120,7 +121,7 @@ def did_not_meet(
         when = f"{num_steps} coupled steps, by when they were closing in too slowly or not at all"
     sentences = [
         f"{len(times) - len(met)} of {len(times)} {pairs} had not met after {when}, and leaving "
-        "them out would bias the mean."
+        "them out would bias the mean. (A pair is two coupled chains, which must become equal.)"
     ]
     if len(met):
         sentences.append(f"The slowest of the others met at step {met.max():.0f}.")
@@ -139,5 +140,5 @@ def _general_advice(options: KernelOptions) -> str:
     if options.adapt_step_size and options.adapts_metric:
         remedy = "reparameterise the model, and check that it is proper and has one mode"
     else:
-        remedy = "change step_size and num_steps, or leave them and the metric to the pilot"
+        remedy = "change step_size and num_steps, or let them and the mass matrix be tuned"
     return f"Raise max_steps, or {remedy}."

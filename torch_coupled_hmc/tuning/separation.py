@@ -24,7 +24,7 @@ def explain_separation(chart: Chart, apart: Tensor, settings: Settings) -> str:
                 return (
                     f"{_stay_apart_in([name, *listed])} The density jumps as {name!r} changes, as "
                     "at a change point, and no gradient shows that. Make the change smooth, with a "
-                    "sigmoid, or give the site a Categorical law, so that it is summed out."
+                    "sigmoid, or make the site Categorical, so that it is summed out."
                 )
         distances = settings.metric.whiten(apart[0] - apart[1]).norm(dim=1)
         if distances.median() > thresholds.FAR_APART and _are_mostly_parted(
@@ -32,7 +32,7 @@ def explain_separation(chart: Chart, apart: Tensor, settings: Settings) -> str:
         ):
             return (
                 f"{_stay_apart_in(listed)} A barrier parts them, so the posterior has more modes "
-                "or ridges than the pilot could join, as a neural network's has. Break the "
+                "or ridges than tuning could join, as a neural network's has. Break the "
                 "symmetries, or tighten the priors."
             )
     return _stay_apart_in(listed)

@@ -32,23 +32,31 @@ _EARLIER_MARK_OF_IMPROPRIETY = "The posterior is improper"
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """Everything that the pilot decides. Pass it to `UnbiasedMCMC` to skip the pilot.
+    """The tuning of a run, from `Result.settings`. Pass it to `UnbiasedMCMC` to skip the tuning.
+
+    Use `dataclasses.replace` to change a field.
 
     Attributes:
-        num_steps: Leapfrog steps in a trajectory; for NUTS, only their typical number.
-        meeting_scale: The scale of a Langevin move that was not given one.
-        jitter: Each pair multiplies both scales, at each step, by a factor this close to 1.
-        starts: Flat unconstrained points, from which chains start unless `init` is given.
-        warnings: The pilot's doubts, repeated by each run that uses these settings.
+        step_size: The leapfrog step size.
+        num_steps: The leapfrog steps in a trajectory. For `CoupledNUTS` it is their typical number.
+        meeting_scale: The scale of the `Langevin` move, unless that was given its own.
+        jitter: At each step, both scales are multiplied by a random factor this close to 1.
+        metric: The mass matrix, in the coordinates that the chains use.
+        starts: Unconstrained points ``[n, d]`` from which chains start, or None to use `init`.
+            They are in the model's own coordinates.
+        k: The first step of each chain that is averaged.
+        m: The last such step.
+        lag: The head start of each pair's first chain.
+        warnings: Those of the tuning. Each run that uses these settings repeats them.
         small_share: The fraction of steps in which both scales shrink, by up to a hundredfold.
-        centring: The coordinates in which chains move, if not the model's own. `metric` and `jump`
-            are in those, but `starts` never are.
+        centring: How far each coordinate is non-centred, or None if all are as in the model.
         jump: The move between modes, if several were found.
-        own_metric: With a `centring` or a `warp`, the best metric for the model's own coordinates.
+        own_metric: With a `centring` or a `warp`, the best mass matrix for the model's own
+            coordinates.
         is_improper: Whether `warnings` say that the posterior is improper.
         is_two_stage: Whether `CoupledMultinomialHMC` takes its leapfrog steps two at a time, by a
             more accurate rule. An odd `num_steps` is then rounded up.
-        warp: A further change of single coordinates, after any `centring`.
+        warp: A change of variables that shortens long tails, after any `centring`.
     """
 
     step_size: float
@@ -82,7 +90,7 @@ class Settings:
 
     @property
     def inverse_mass_matrix(self) -> Tensor | None:
-        """Of shape ``[d]`` or ``[d, d]``; None for the identity. In the model's own space."""
+        """A tensor ``[d]`` or ``[d, d]`` for the model's own coordinates. None is the identity."""
         return (self.own_metric or self.metric).inverse_mass_matrix()
 
     @property
