@@ -45,7 +45,7 @@ def draw_one_pair(ax, init):
     ax.plot(times, second, "s-", label="chain Y, which starts later")
     ax.vlines(times, second, first[LAG : times.stop], color="grey", label="the differences")
     ax.annotate(
-        "they meet", (times[-1], second[-1]), (times[-1] + 1, 3), arrowprops={"arrowstyle": "->"}
+        "they meet", (times[-1], second[-1]), (times[-1] - 3, 1), arrowprops={"arrowstyle": "->"}
     )
     ax.set(title="One pair", xlabel="step", ylabel="position", xticks=range(0, NUM_SHOWN + 1, 5))
 

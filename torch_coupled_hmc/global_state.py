@@ -112,6 +112,9 @@ def exact_arithmetic(device: torch.device) -> Iterator[None]:
             for kind in ("cpu", "cuda"):
                 if torch.is_autocast_enabled(kind):
                     stack.enter_context(torch.autocast(kind, enabled=False))
+            if torch.is_inference_mode_enabled():  # whose tensors could not be differentiated
+                stack.enter_context(torch.inference_mode(False))
+                stack.enter_context(torch.no_grad())
             yield
     finally:
         with GLOBAL_STATE_LOCK:

@@ -165,7 +165,7 @@ class UnbiasedMCMC:
         """Tune the kernel, run the pairs of chains, and return their `Result`.
 
         Args:
-            *args, **kwargs: The model's arguments, as for `pyro.infer.MCMC.run`.
+            *args: The model's arguments, as for `pyro.infer.MCMC.run`.
 
         Raises:
             ChainsDidNotMeet: If the two chains of some pair have not met in time.
@@ -191,7 +191,7 @@ class UnbiasedMCMC:
 
         Args:
             result: An earlier result, whose latent sites had the same names and shapes.
-            *args, **kwargs: The model's new arguments.
+            *args: The model's new arguments.
         """
         _check_result("refit", result)
         self._check_size()
@@ -221,7 +221,7 @@ class UnbiasedMCMC:
         Args:
             result: An earlier result, fresh or loaded. The new pairs use its tuning.
             num_pairs: How many pairs to add. Three times its own number halve the standard error.
-            *args, **kwargs: The model's arguments, which must be those of the first run.
+            *args: The model's arguments, which must be those of the first run.
         """
         _check_result("extend", result)
         options = replace(self._options, num_pairs=integer("num_pairs", num_pairs, 1))
@@ -247,7 +247,7 @@ class UnbiasedMCMC:
 
         Args:
             result: A result of this model, fresh or loaded.
-            *args, **kwargs: The model's arguments, which may be new. Leave out the observations
+            *args: The model's arguments, which may be new. Leave out the observations
                 that you want predicted.
 
         Returns:
@@ -299,7 +299,7 @@ class UnbiasedMCMC:
         Args:
             result: A fit for these very arguments and parameter values. Call `refit` after each
                 step of an optimiser.
-            *args, **kwargs: The model's arguments.
+            *args: The model's arguments.
 
         Raises:
             ValueError: If the result is out of date, or if some gradient would be wrong.

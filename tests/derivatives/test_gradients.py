@@ -170,6 +170,18 @@ def test_a_parameter_that_only_a_rare_branch_takes_is_reached():
     assert expected > 0 and torch.allclose(rare.grad, expected)
 
 
+def test_the_only_parameter_may_be_in_a_branch_that_the_probes_miss():
+    rare = torch.tensor(0.0, requires_grad=True)
+
+    def potential(point):
+        return point[0].square() / 2 + (rare * (point[0] - 2) if point[0] > 2 else 0)
+
+    sampler = sampler_of(potential_fn=potential, initial_params=torch.zeros(1))
+    result = sampler.run()
+    sampler.differentiable_loss(result).backward()
+    assert torch.allclose(rare.grad, result.expectation(lambda x: (x[0] - 2).relu()).mean)
+
+
 def test_the_mean_is_the_results_and_h_has_its_own_gradient(tmp_path):
     y = torch.tensor([1.0, 2.0, 3.0], requires_grad=True)
     factor = torch.tensor(3.0, requires_grad=True)

@@ -244,6 +244,23 @@ def test_a_mode_that_the_new_data_raise_is_found(log):
     assert log() == ["Tuning"]
 
 
+@pytest.mark.parametrize("num_others", [0, 20])
+@pytest.mark.parametrize("path", [(0, 2), (1, 2), (0, 3), (0, 0.5, 1, 1.5, 2)])
+def test_a_mode_that_splits_in_two_is_tuned_again(path, num_others):
+    def model(y):
+        z = pyro.sample("z", dist.Normal(0.0, 1.0).expand([1 + num_others]).to_event(1))
+        along = pyro.deterministic("along", z.sum() / len(z) ** 0.5)
+        pyro.sample("y", dist.Normal(along**2, 0.5), obs=y)
+
+    sampler = sampler_of(model)
+    first, *later = (torch.tensor(float(y)) for y in path)
+    result = sampler.run(first)
+    for y in later:
+        result = sampler.refit(result, y)
+    assert_near(result, 0.0, "along")
+    assert result.effective_sample_size["along"] > 25
+
+
 def test_a_spike_that_the_new_data_reach_is_found():
     def model(y):
         is_slab = pyro.sample("is_slab", dist.Bernoulli(0.5))
@@ -335,6 +352,25 @@ def test_bad_input_is_explained_and_leaves_the_sampler_usable():
     with pytest.raises(TypeError, match="refit takes a Result"):
         sampler.refit(x, x[:, 0])
     assert_is_exact(sampler.refit(result, x, x[:, 1]), x, x[:, 1])
+
+
+@pytest.mark.filterwarnings("ignore::torch_coupled_hmc.SlowPathWarning")
+def test_a_model_on_the_loop_path_refits():
+    centre = torch.zeros(2)
+    sampler = quick(fixed(lambda x: gaussian(x - centre) + 0 * x[0].item()), num_pairs=16)
+    result = sampler.run()
+    centre += 1
+    assert_near(sampler.refit(result), 1.0)
+    assert result.path == "loop"
+
+
+def test_every_call_works_in_inference_mode():
+    sampler = sampler_of(normal_model)
+    with torch.inference_mode():
+        result = sampler.refit(sampler.run(Y), Y)
+        assert_near(sampler.predict(result, Y), 3.0, "twice")
+        assert sampler.sensitivity(result, Y).mean["y"]["mu"] > 0.3
+        assert torch.is_inference_mode_enabled()
 
 
 def test_a_used_sampler_can_be_pickled_and_copied():

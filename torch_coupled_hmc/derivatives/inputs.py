@@ -113,7 +113,7 @@ def gradients_of(
 
     TorchScript and a custom autograd function take the original itself, and not its stand-in.
     """
-    if not value.requires_grad:
+    if not (originals and value.requires_grad):
         return [None] * len(originals)
     direct = [each if each.is_leaf else stand_in for each, stand_in in zip(originals, stand_ins)]
     found = torch.autograd.grad(value, [*stand_ins, *direct], allow_unused=True, retain_graph=True)

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 
+from ..exceptions import ChainsDidNotMeet
 from ..global_state import exact_arithmetic
 from ..potentials.recipe import Recipe
 from ..problem.problem import Problem
@@ -37,6 +38,8 @@ def refit(
             return Run(problem, kernel, options, progress, averages=True).refit(earlier), problem
         except Outdated as reason:
             LOGGER.info("Tuning again, because %s.", reason)
+        except ChainsDidNotMeet:
+            LOGGER.info("Tuning again, because some pair did not meet under the earlier tuning.")
         # The check has drawn from the pilot's stream, and has had a say in what follows.
         recipe = replace(recipe, seed=derive_seed(recipe.seed, Stream.REFIT))
         problem = ReusableProblem(recipe, problem.live.changed)

@@ -21,7 +21,7 @@ from ..results.run_warnings import doubts_about_joining
 from ..tuning.findings import did_not_meet
 from ..tuning.options import KernelOptions
 from ..tuning.pilot import tune, tune_from
-from ..tuning.rechecking import Anchors, Outdated
+from ..tuning.rechecking import Anchors
 from ..tuning.records import Tuned
 from ..tuning.settings import Settings
 from ..tuning.steps_needed import estimator_for
@@ -123,8 +123,6 @@ class Run:
         """Return a result under the tuning of `earlier`, or raise `Outdated` if that is unfit."""
         problem = self._problem
         settings, anchors = Inheritance.of(earlier, problem)
-        if anchors is None:
-            raise Outdated("the earlier result is of a format that does not say what it was for")
         goal = goal_after(earlier, self._options)
         tuning = self._frozen(
             lambda: tune_from(problem, self._kernel, goal, self.progress, settings, anchors)

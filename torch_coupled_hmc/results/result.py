@@ -141,7 +141,7 @@ class Result:
 
     @cached_property
     def warnings(self) -> list[str]:
-        """The message of each `ReliabilityWarning` about this result. It is empty if all is well."""
+        """The message of each `ReliabilityWarning` about this result. It is usually empty."""
         if self.settings.is_improper:
             return list(self.settings.warnings)  # any other remedy would mislead
         estimates = self._estimates

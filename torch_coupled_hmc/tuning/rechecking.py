@@ -22,14 +22,20 @@ from .chains.basins import are_parted, nearest
 from .context import PilotContext
 from .modes.rprop import peaks_from
 from .settings import Settings
-from .short_runs import audited_step
+from .short_runs import audited_step, pilot_pairs
 
 
 class Anchors(NamedTuple):
-    """Points of the posterior that a pilot tuned for, with the potentials that they had then."""
+    """What a pilot's tuning was for, and how well it did there.
+
+    Attributes:
+        points, potentials: Points of that posterior, with the potentials that they had then.
+        late_time: The coupled steps within which most pairs met.
+    """
 
     points: Tensor
     potentials: Tensor
+    late_time: float
 
 
 class Outdated(Exception):
@@ -49,7 +55,19 @@ def recheck(pilot: PilotContext, settings: Settings, anchors: Anchors) -> Settin
     if settings.jump is None and pilot.options.adapts_metric:
         _check_widths(state, settings.metric)
     _check_for_other_modes(pilot, settings, chart.potential, state)
-    return replace(settings, starts=chart.to_own(state.position).contiguous())
+    settings = replace(settings, starts=chart.to_own(state.position).contiguous())
+    if _may_have_split(state, settings.metric):
+        _check_meetings(pilot, settings, anchors.late_time)
+    return settings
+
+
+def late_time_of(coupled_steps: Tensor) -> float:
+    """Return the steps within which most of some pairs met."""
+    return float(coupled_steps.double().quantile(thresholds.LATE_QUANTILE))
+
+
+def is_much_slower(late_time: float, earlier_late_time: float) -> bool:
+    return late_time > thresholds.TOLERATED_SLOWDOWN * earlier_late_time + thresholds.SPARE_STEPS
 
 
 def _check_distance(problem: Problem, settings: Settings, anchors: Anchors) -> None:
@@ -94,6 +112,36 @@ def _check_widths(state: State, metric: Metric) -> None:
     log_factors = (spreads[0] / spreads[1]).log() / 2
     if not log_factors.abs().max() <= math.log(thresholds.TOLERATED_CHANGE_OF_WIDTH):
         raise Outdated("the posterior's width has changed")
+
+
+def _may_have_split(state: State, metric: Metric) -> bool:
+    """Return whether the chains lie farther apart than their gradients would let a Gaussian's.
+
+    The two spreads have a product of 1 for a Gaussian, and a large one for a valley between modes.
+    It is taken along each whitened axis, and along the direction in which the chains spread most.
+    """
+    both = torch.stack([metric.whiten(state.position), state.gradient])
+    both = both - both.mean(1, keepdim=True)
+    count, dimension = state.position.shape
+    direction = both[0, both[0].norm(dim=1).argmax()]
+    for _ in range(thresholds.POWER_ITERATIONS):
+        direction = both[0].T @ (both[0] @ direction)
+        direction = direction / direction.norm()
+    # A sample's widest direction has this variance by chance alone (Marchenko and Pastur).
+    by_chance = (1 + math.sqrt(dimension / count)) ** 2
+    along_widest = (both @ direction).std(1).prod() / by_chance
+    along_axes = both.std(1).prod(0).max()
+    return not along_widest.maximum(along_axes) <= thresholds.SUSPECT_SPREAD_PRODUCT
+
+
+def _check_meetings(pilot: PilotContext, settings: Settings, earlier_late_time: float) -> None:
+    """Run trial pairs, which take about a third as long as the refit itself."""
+    pairs = pilot_pairs(pilot, settings, thresholds.RECHECK_PAIRS, lag=1)
+    for moment in pairs:
+        if is_much_slower(moment.time / thresholds.TOLERATED_SLOWDOWN, earlier_late_time):
+            raise Outdated("some pairs are now slow to meet")
+    if is_much_slower(late_time_of(pairs.meeting_times - 1), earlier_late_time):
+        raise Outdated("pairs are now slow to meet")
 
 
 def _check_for_other_modes(

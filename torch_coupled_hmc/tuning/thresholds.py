@@ -795,3 +795,12 @@ FARTHEST_RECHECK = 1000
 RECHECK_RPROP_STEPS = 18
 # Arbitrary: a searcher within so many nats of the chains' mean potential may be in a mode.
 RIVAL_MARGIN = 10
+# Measured: none of 240 refits of four small models passes it, and a shallow double well does.
+SUSPECT_SPREAD_PRODUCT = 1.8
+# Arbitrary: enough to find a direction that stands out.
+POWER_ITERATIONS = 4
+# Arbitrary: the pairs of a trial. Most must meet within this multiple of the earlier time, plus so
+# many steps, and all within that multiple again.
+RECHECK_PAIRS = 32
+TOLERATED_SLOWDOWN = 1.7
+SPARE_STEPS = 3

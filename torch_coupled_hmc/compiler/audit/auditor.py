@@ -120,8 +120,8 @@ class Auditor:
         steps = [
             step for step in self.steps if not (self._is_brief and _program_of(step) in _PASSED)
         ]
-        is_unaffordable = seconds < cost.seconds_per_plain_call(self._potential)
-        if self._is_brief and is_unaffordable and not (steps or self._maps):
+        may_skip = self._is_brief and self._potential.branches and not (steps or self._maps)
+        if may_skip and seconds < cost.seconds_per_plain_call(self._potential):
             return
         observed = [*self._observed, *also_observed]
         audit = functools.partial(_audit, num_rows=self._num_rows, is_brief=self._is_brief)
