@@ -61,6 +61,12 @@ def z_score(samples, expected):
     return ((samples.mean(0) - expected) / samples.std(0) * len(samples) ** 0.5).abs().max()
 
 
+def assert_are_standard(scores):
+    """Errors over their standard errors, from 32 pairs or more, must have about unit variance."""
+    # The mean and the variance of the square of Student's t with 31 degrees of freedom.
+    assert ((scores.square().mean(0) - 1.07).abs() < 4 * (2.54 / len(scores)) ** 0.5).all()
+
+
 def z_between(first, second):
     variance = first.var(0) / len(first) + second.var(0) / len(second)
     return ((first.mean(0) - second.mean(0)) / variance.sqrt()).abs().max()

@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from tests.helpers import normal_model, quick, z_score
+from tests.helpers import assert_are_standard, normal_model, quick, z_score
 from torch_coupled_hmc import CoupledMultinomialHMC, UnbiasedMCMC
 from torch_coupled_hmc.analysis import sensitivity
 
@@ -32,7 +32,8 @@ def test_the_changes_are_right_and_their_errors_honest():
         means, errors = torch.tensor(parts)
         scores.append((means - exact) / errors)
     scores = torch.stack(scores)
-    assert z_score(scores, 0) < 4 and z_score(scores.square(), 1.07) < 4
+    assert z_score(scores, 0) < 4
+    assert_are_standard(scores)
 
 
 def mixture(y):

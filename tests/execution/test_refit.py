@@ -11,7 +11,16 @@ import pytest
 import torch
 
 from tests import released
-from tests.helpers import assert_near, fixed, gaussian, normal_init, normal_model, quick, z_score
+from tests.helpers import (
+    assert_are_standard,
+    assert_near,
+    fixed,
+    gaussian,
+    normal_init,
+    normal_model,
+    quick,
+    z_score,
+)
 from tests.internals import stand_in_for_inductor
 from torch_coupled_hmc import CoupledMultinomialHMC, CoupledNUTS, Result, UnbiasedMCMC
 
@@ -284,8 +293,7 @@ def test_intervals_cover_and_refits_are_independent(spread):
         scores.append((refitted.mean["mu"] - y.sum() / 4) / refitted.stderr["mu"])
     scores = torch.stack(scores)
     assert z_score(scores, 0) < 4
-    # The variance of Student's t with 31 degrees of freedom
-    assert z_score(scores.square(), 31 / 29) < 4
+    assert_are_standard(scores)
 
 
 def test_the_stream_is_new_and_yet_reproducible():
