@@ -70,6 +70,24 @@ def test_it_refuses_and_counts_as_a_gpu_would(device, data):
     assert all(counts.values()), counts
 
 
+def test_a_refit_and_its_gradients(device, data, means, caplog):
+    caplog.set_level("INFO", "torch_coupled_hmc.refit")
+    groups, y = data
+    driver = sampler(CoupledMultinomialHMC(grouped), None, precision=0.03)
+    result = driver.run(groups, (y - 0.5).requires_grad_())
+    result = driver.refit(result, groups, y.requires_grad_())
+    assert not caplog.records
+    assert_near(result, means, "effects")
+    driver.differentiable_loss(result, groups, y).backward()
+    # The sum over the draws is exactly that of result.expectation.
+    effects = result.expectation(lambda sites: sites["effects"]).mean
+    assert torch.allclose(y.grad, y - effects[groups])
+    mean = driver.differentiable_mean(result, groups, y)["effects"][2]
+    assert (torch.autograd.grad(mean, y)[0][4] - 0.5).abs() < 0.1
+    changes = driver.sensitivity(result, groups, y)
+    assert changes.mean["y"]["effects"].device == y.device and "effects[2]" in str(changes)
+
+
 def test_a_fit_and_all_that_follows_it(device, data, means, tmp_path):
     driver = sampler(CoupledMultinomialHMC(grouped), None, precision=0.1, checkpoint_dir=tmp_path)
     with device.counting(*SHUNNED) as counts:
