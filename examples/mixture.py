@@ -1,4 +1,4 @@
-"""The share of pairs that meet within 100 steps, on a mixture of three Gaussians."""
+"""The fraction of pairs that meet within 100 steps, on a mixture of three Gaussians."""
 
 import math
 
