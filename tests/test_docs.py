@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torch_coupled_hmc
+from tests.helpers import z_score
 from torch_coupled_hmc.results.storage import FORMAT_VERSION
 
 ROOT = Path(__file__).parents[1]
@@ -37,7 +38,11 @@ def has_mean(site, value):
 
 def check_readme(names):
     assert abs(names["result"].mean["slope"] - 2) < 0.1 and not names["result"].warnings
-    assert names["times"].isfinite().all()
+    assert (names["means"] - 1.5).abs().max() < 4.5 * 0.03
+
+
+def check_paper(names):
+    assert z_score(names["times"], 50.2) < 4.5
 
 
 def check_tutorial(names):
@@ -73,6 +78,7 @@ CHECKS = {
     "gradients.md": check_gradients,
     "large-runs.md": has_mean("mu", 1.5),
     "models.md": has_mean(None, 1.5),
+    "paper.md": check_paper,
     "results.md": has_mean("mu", 1.5),
     "tutorial.md": check_tutorial,
     "warnings.md": check_ordinary_draws,

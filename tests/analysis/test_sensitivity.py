@@ -73,8 +73,8 @@ def test_it_prints_and_plots_the_largest_changes():
     found = sampler.sensitivity(sampler.run())
     assert found.mean["y"]["mu"].shape == (3,) and found.mean["y"]["constant"] == 0
     lines = str(found).splitlines()
-    assert {tuple(line.split()[:2]) for line in lines[1:3]} == {("mu", "mu[1]"), ("y", "mu[1]")}
-    assert "largest 2 of 8" in found.table(max_rows=2) and "<table>" in found._repr_html_()
+    assert [line.split()[:2] for line in lines[1:6:4]] == [["mu", "mu[1]"], ["y", "mu[1]"]]
+    assert "2 of 8" in found.table(max_rows=2) and "<table>" in found._repr_html_()
     bars = found.plot(max_rows=2).patches
     assert sorted(bar.get_width() for bar in bars) == pytest.approx([-2.12, 2.12], abs=0.4)
 

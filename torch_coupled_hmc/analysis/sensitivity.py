@@ -31,8 +31,8 @@ _USUAL_NUM_ROWS = 20
 class Sensitivity:
     """How far each posterior mean moves when one site's density is raised to a higher power.
 
-    Printing it shows the largest changes. A mean that moves by a tenth of a standard deviation or
-    more under a prior depends on that prior.
+    Printing it shows the largest changes for each site's density. To check your priors, read those
+    of the top-level sites. Those of group effects depend on whether you wrote them centred.
 
     Attributes:
         mean: ``mean[a][b]`` is the change in the posterior mean of site b, in posterior standard
@@ -48,17 +48,17 @@ class Sensitivity:
     _warnings: list[str] = field(repr=False)
 
     def table(self, max_rows: int = _USUAL_NUM_ROWS) -> Summary:
-        """Return a table of the largest changes, to print or to show in a notebook."""
+        """Return a table of each density's largest changes, to print or to show in a notebook."""
         rows = [["density of", "mean of", "change", "stderr"]]
         for site, label, change, error in self._largest(max_rows):
             rows.append([site, label, rounded(change, error), rounded(error, error)])
         count = len(self.mean) * self._layout.size
         notes = [
-            "Each change is in posterior standard deviations, for each unit of the power to which "
-            "the density is raised."
+            "A change of -0.5 means that raising that density to the power 1.1 would lower that "
+            "mean by about 0.05 posterior standard deviations."
         ]
         if count >= len(rows):
-            notes.append(f"These are the largest {len(rows) - 1} of {count:,}.")
+            notes.append(f"These are the largest for each density: {len(rows) - 1} of {count:,}.")
         return as_summary(self._warnings, rows, notes)
 
     def plot(self, max_rows: int = _USUAL_NUM_ROWS, ax: Any = None) -> Any:
@@ -81,14 +81,17 @@ class Sensitivity:
         return self.table()._repr_html_()
 
     def _largest(self, max_rows: int) -> Iterator[tuple[str, str, float, float]]:
+        """Every site gets rows, since the changes under group effects would swamp the priors'."""
         sites = list(self.mean)
-        changes = torch.cat([self._layout.flatten(self.mean[site]) for site in sites])
-        errors = torch.cat([self._layout.flatten(self.stderr[site]) for site in sites])
-        count = min(integer("max_rows", max_rows, 1), len(changes))
-        for index in changes.abs().nan_to_num(-1).topk(count).indices.tolist():
-            site, column = divmod(index, self._layout.size)
-            label = self._layout.label(column)
-            yield str(sites[site]), label, float(changes[index]), float(errors[index])
+        changes = torch.stack([self._layout.flatten(self.mean[site]) for site in sites])
+        errors = torch.stack([self._layout.flatten(self.stderr[site]) for site in sites])
+        sizes = changes.abs().nan_to_num(-1)
+        num_sites = min(integer("max_rows", max_rows, 1), len(sites))
+        rows_per_site = min(max_rows // num_sites, self._layout.size)
+        for row in sorted(sizes.amax(1).topk(num_sites).indices.tolist()):
+            for column in sizes[row].topk(rows_per_site).indices.tolist():
+                numbers = float(changes[row, column]), float(errors[row, column])
+                yield str(sites[row]), self._layout.label(column), *numbers
 
 
 def sensitivity(recipe: Recipe, result: Result) -> Sensitivity:

@@ -190,5 +190,6 @@ def _check_differentiable(density: Density, probes: Tensor) -> None:
                     return
     raise ValueError(
         f"{density.name} has no gradient with respect to the point. Compute it with torch "
-        "functions, without .detach(), .item(), NumPy or torch.no_grad()."
+        "functions, without .detach(), .item(), NumPy or torch.no_grad(). If the density is flat "
+        "everywhere, it is improper: give the latent sites a proper prior."
     )

@@ -192,7 +192,8 @@ class Result:
             sums = measure.integrate(evaluate)
             replicates = sums.replicates
             far_out = observable.batched.at_far_points
-            bars = judge_of(self).of_function(replicates, sums.spreads, layout, evaluate, far_out)
+            named = Layout(layout.names or ("fn",), layout.shapes)  # for the warnings
+            bars = judge_of(self).of_function(replicates, sums.spreads, named, evaluate, far_out)
         for doubt in (*bars.doubts, *doubts_about_narrowing(observable, replicates, sums.spreads)):
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
         return Estimate(
