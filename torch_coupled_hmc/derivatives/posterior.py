@@ -16,10 +16,12 @@ from ..execution.origin import has_same_data
 from ..global_state import exact_arithmetic
 from ..potentials.density import FunctionDensity
 from ..potentials.layout import Layout
+from ..potentials.observable import as_tensors
 from ..potentials.placement import PlacedFunction, tensors_in
 from ..potentials.recipe import Recipe
 from ..problem.densities import density_of
 from ..problem.limits import limit_asked_for
+from ..problem.problem import Problem
 from ..pyro_model.density import ModelDensity
 from ..pyro_model.unconstraining import unconstrained
 from ..randomness import Stream, derive_seed, make_generator, normal
@@ -52,7 +54,7 @@ class Posterior:
         self._recipe = recipe
         self._result = result
         self._with_h = with_h
-        self._has_been_recognised = False
+        self._problem: Problem | None = None
         kept = draws_of(result)
         measure = kept.measure
         self._atoms = measure.weights.nonzero()[:, 0]
@@ -178,7 +180,7 @@ class Posterior:
         parts = [origin[keys.POTENTIAL], *([origin[keys.H]] if self._with_h else [])]
         is_comparable = has_same_data(origin, self._recipe)
         if not is_comparable or any(map(format1.is_signature, parts)):
-            return problem_of(self._recipe, self._result, self._with_h).probes[:2], None
+            return self._recognise().probes[:2], None
         anchors = [fingerprint_anchors(part) for part in parts]
         points = anchors[0][0][:2].to(like)
         return points, torch.column_stack([values[:2] for _, values in anchors]).to(like)
@@ -190,20 +192,18 @@ class Posterior:
             self._recognise()  # which may well name the cause
             raise
 
-    def _recognise(self) -> None:
-        """Raise `ValueError` unless the result is of this model, by the slow and sure test."""
-        if not self._has_been_recognised:
-            problem_of(self._recipe, self._result, self._with_h)
-            self._has_been_recognised = True
+    def _recognise(self) -> Problem:
+        """Return the result's problem, or raise `ValueError`. This is the slow and sure test."""
+        if self._problem is None:
+            self._problem = problem_of(self._recipe, self._result, self._with_h)
+        return self._problem
 
     def _outputs(self, position: Tensor) -> Tensor:
         """Return the potential, followed by the flat value of h if that is wanted."""
         if not self._with_h:
             return self._density.potential(position)[None]
         potential, point, _ = self._density.outline(position)
-        value: Any = point if self._h is None else self._h(point)
-        if not isinstance(value, Tensor):
-            value = _as_tensors(value, position)
+        value = point if self._h is None else as_tensors(self._h(point), position, "h")
         flat = Layout.of(value).flatten(map_tensors(lambda part: part.to(position), value))
         return torch.cat([potential[None].to(position), flat])
 
@@ -253,15 +253,6 @@ class Posterior:
 
     def _name_of(self, tensor: Tensor) -> str:
         return messages.name_of(tensor, self._recipe)
-
-
-def _as_tensors(value: Any, like: Tensor) -> Any:
-    """Return a value of h, which may hold Python numbers, as a tensor or a dict of tensors."""
-    if isinstance(value, Tensor):
-        return value
-    if hasattr(value, "items"):
-        return {name: _as_tensors(part, like) for name, part in value.items()}
-    return like.new_tensor(float(value))
 
 
 def _projected(outputs: Tensor, direction: Tensor | None) -> Tensor:

@@ -84,19 +84,25 @@ class Observable:
             return self._as_tensors(self._function(point), point)
 
     def _as_tensors(self, value: Any, point: Tensor) -> Point:
-        if isinstance(value, Mapping) and value:
-            return {name: self._as_tensor(part, point) for name, part in value.items()}
-        return self._as_tensor(value, point)
-
-    def _as_tensor(self, value: object, like: Tensor) -> Tensor:
-        if isinstance(value, Tensor) and not value.is_complex():
-            return value.detach().to(like.device)
-        if isinstance(value, Real | np.bool_):
-            return like.new_tensor(float(value))
-        raise TypeError(
-            f"{self._name} must return a real tensor or a dict of them, but gave a "
-            f"{type(value).__name__}. Combine several values with torch.stack, or name them."
-        )
+        return map_tensors(Tensor.detach, as_tensors(value, point, self._name))
 
     def _flat(self, point: Tensor) -> tuple[Tensor]:
         return (self.flattened(self._as_given(point), point),)
+
+
+def as_tensors(value: Any, like: Tensor, name: str) -> Point:
+    """Return the value of the function `name` as a tensor or a dict of them, on like's device."""
+    if isinstance(value, Mapping) and value:
+        return {key: _as_tensor(part, like, name) for key, part in value.items()}
+    return _as_tensor(value, like, name)
+
+
+def _as_tensor(value: object, like: Tensor, name: str) -> Tensor:
+    if isinstance(value, Tensor) and not value.is_complex():
+        return value.to(like.device)
+    if isinstance(value, Real | np.bool_):
+        return like.new_tensor(float(value))
+    raise TypeError(
+        f"{name} must return a real tensor or a dict of them, but gave a "
+        f"{type(value).__name__}. Combine several values with torch.stack, or name them."
+    )
